@@ -1,0 +1,50 @@
+"""The plugin contract: the only part of treeilqr that a backend imports."""
+
+from treeilqr.backend.contract import CONTRACT_VERSION, Backend, BackendError, unstack
+from treeilqr.backend.kernels import (
+    Differentiated,
+    Evaluation,
+    Instance,
+    Linearisation,
+    LQRData,
+    LQRKernel,
+    LQRResult,
+    Merit,
+    NodeKernels,
+    NodeProgram,
+    Point,
+    Relaxation,
+    Residuals,
+    Slopes,
+    Structure,
+    TapedFunction,
+)
+from treeilqr.backend.numpy_backend import NumpyBackend
+from treeilqr.backend.registry import load_backend
+from treeilqr.backend.tape import Tape
+
+__all__ = [
+    "CONTRACT_VERSION",
+    "Backend",
+    "BackendError",
+    "Differentiated",
+    "Evaluation",
+    "Instance",
+    "LQRData",
+    "LQRKernel",
+    "LQRResult",
+    "Linearisation",
+    "Merit",
+    "NodeKernels",
+    "NodeProgram",
+    "NumpyBackend",
+    "Point",
+    "Relaxation",
+    "Residuals",
+    "Slopes",
+    "Structure",
+    "Tape",
+    "TapedFunction",
+    "load_backend",
+    "unstack",
+]

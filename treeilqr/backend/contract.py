@@ -1,0 +1,199 @@
+"""What a plugin provides: an array namespace and, if it likes, control flow and kernels."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from types import SimpleNamespace
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from treeilqr import checks
+from treeilqr.backend.kernels import (
+    Array,
+    Differentiated,
+    LQRKernel,
+    NodeKernels,
+    NodeProgram,
+    Scalar,
+    Structure,
+)
+
+CONTRACT_VERSION = 1
+
+T = TypeVar("T")
+
+_PYTHON_SCALARS = SimpleNamespace(
+    where=lambda condition, a, b: a if condition else b,
+    maximum=max,
+    minimum=min,
+    sqrt=math.sqrt,
+    isfinite=math.isfinite,
+    logical_not=lambda condition: not condition,
+)
+
+
+class BackendError(ValueError):
+    """A backend is unknown, or cannot run here. The message says what to do."""
+
+
+class Backend:
+    """The base class of plugins. A subclass sets `contract_version` and `xp`; all else has a default.
+
+    The constructor's keywords are the keys of the config string, and arrive as strings.
+    """
+
+    contract_version: ClassVar[int]
+    """The `CONTRACT_VERSION` that the plugin was written for, as a literal."""
+
+    xp: Any
+    """The array API namespace."""
+
+    scalars: Any = _PYTHON_SCALARS
+    """`where`, `maximum`, `minimum`, `sqrt`, `isfinite` and `logical_not` for what `read` gives."""
+
+    device: Any = None
+    """Passed to `xp.asarray`."""
+
+    on_accelerator: bool = False
+    """Whether sequential steps cost more than arithmetic. `method="auto"` reads it."""
+
+    name: str = ""
+    """The entry point's name, which the registry fills in."""
+
+    config: str = ""
+    """The config string, which the registry fills in."""
+
+    def __init__(self, dtype: str = "float64") -> None:
+        self.dtype = np.dtype(checks.choice("dtype", dtype, ("float64", "float32")))
+
+    def __repr__(self) -> str:
+        return f"<backend {self.config or type(self).__name__}>"
+
+    # Arrays
+
+    def asarray(self, array: Array) -> Array:
+        """A NumPy array, or one of this backend, on the device. Floats take the backend's precision."""
+        is_float = not isinstance(array, np.ndarray) or array.dtype.kind == "f"
+        dtype = getattr(self.xp, self.dtype.name) if is_float else None
+        return self.xp.asarray(array, dtype=dtype, device=self.device)
+
+    def constant(self, array: np.ndarray) -> Array:
+        """Like `asarray`, for data that is the same in every solve."""
+        return self.asarray(array)
+
+    def to_numpy(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def owns(self, value: Any) -> bool:
+        """Whether `value` is an array that needs `to_numpy` before NumPy can read it."""
+        return False
+
+    def is_traced(self, value: Any) -> bool:
+        """Whether `value`, or a part of it, is not known yet because a user's function is being compiled."""
+        return False
+
+    def read(self, *values: Array) -> Sequence[Scalar]:
+        """0-d arrays as the scalars that the driver decides with: Python floats, unless it is compiled."""
+        dtype = getattr(self.xp, self.dtype.name)
+        return self.to_numpy(self.xp.stack([self.xp.astype(value, dtype) for value in values])).tolist()
+
+    def context(self) -> AbstractContextManager[Any]:
+        """Entered around every solve. Non-finite numbers get a status, so they need no warning."""
+        return np.errstate(all="ignore")
+
+    # Small dense algebra, on stacks of matrices
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        return a @ b
+
+    def solve(self, matrix: Array, right: Array) -> Array:
+        """`matrix⁻¹ right`. A singular matrix gives non-finite numbers, not an exception."""
+        try:
+            return self.xp.linalg.solve(matrix, right)
+        except np.linalg.LinAlgError:
+            return self.xp.full_like(right, math.nan)
+
+    # Control flow. States are arrays and scalars, nested in tuples.
+
+    def jit(self, function: Callable[..., T]) -> Callable[..., T]:
+        return function
+
+    def cond(self, condition: Scalar, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+        return if_true() if condition else if_false()
+
+    def while_loop(self, keep_going: Callable[[T], Scalar], body: Callable[[T], T], state: T) -> T:
+        while keep_going(state):
+            state = body(state)
+        return state
+
+    def scan(
+        self, body: Callable[[T, Any], tuple[T, Any]], carry: T, rows: tuple[Array, ...], reverse: bool
+    ) -> tuple[T, Any]:
+        """Call `carry, output = body(carry, row)` along the first axis of `rows`, and stack the outputs."""
+        order = slice(None, None, -1 if reverse else 1)
+        outputs = []
+        for index in range(rows[0].shape[0])[order]:
+            carry, output = body(carry, tuple(array[index, ...] for array in rows))
+            outputs.append(output)
+        return carry, self.stack(outputs[order])
+
+    def first_accepted(
+        self, attempt: Callable[[Scalar], tuple[Scalar, Scalar]], steps: Sequence[float]
+    ) -> tuple[Scalar, Scalar]:
+        """The first of `steps` that `attempt` accepts, or else 0; and the smallest before it that was not
+        finite, or else 0. `attempt` gives `(accepted, finite)`. A backend may try all steps at once."""
+        blocked = 0.0
+        for step in steps:
+            accepted, finite = attempt(step)
+            if accepted:
+                return step, blocked
+            blocked = blocked if finite else step
+        return 0.0, blocked
+
+    def batched(self, function: Callable[..., T], n_nodes: int) -> Callable[..., T]:
+        """`function` over a leading axis of all its arguments and results. It works on `n_nodes` nodes."""
+        return lambda *arguments: self.stack([function(*member) for member in unstack(arguments)])
+
+    def stack(self, members: Sequence[T]) -> T:
+        """Equal nests of arrays and scalars, as one nest with a new leading axis."""
+
+        def stack_leaves(*leaves: Any) -> Array:
+            if isinstance(leaves[0], int | float):
+                return self.asarray(np.array(leaves))
+            return self.xp.stack(leaves)
+
+        return map_nested(stack_leaves, *members)
+
+    def register_result(self, result_class: type) -> None:
+        """Make a class with `_flatten` and `_unflatten` fit to be returned from a compiled function."""
+
+    # Kernels
+
+    def lqr_kernel(self, structure: Structure, method: str, default: LQRKernel) -> LQRKernel:
+        """The tree LQR solver for `method`, which is `"riccati"` or `"scan"`."""
+        return default
+
+    def node_kernels(self, program: NodeProgram, default: NodeKernels) -> NodeKernels:
+        return default
+
+    def differentiate(self, function: Callable[[Array, Array], Array]) -> Differentiated:
+        """Differentiate a node function written for this backend's arrays, for `autodiff=<its name>`."""
+        raise BackendError(f"backend {self.name!r} cannot differentiate models: use autodiff='trace'")
+
+
+def map_nested(function: Callable[..., Any], *nests: Any) -> Any:
+    """Apply `function` to the corresponding leaves of nested tuples, named or not."""
+    first = nests[0]
+    if not isinstance(first, tuple):
+        return function(*nests)
+    parts = [map_nested(function, *members) for members in zip(*nests, strict=True)]
+    return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
+
+
+def unstack(nest: Any) -> list[Any]:
+    """The members of a nest of arrays that share a leading axis."""
+    leaf = nest
+    while isinstance(leaf, tuple):
+        leaf = leaf[0]
+    return [map_nested(lambda array, i=index: array[i, ...], nest) for index in range(leaf.shape[0])]

@@ -1,0 +1,19 @@
+"""The backend that needs no compiler: every kernel is the array API default."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from treeilqr.backend.contract import Backend
+from treeilqr.backend.kernels import Array, Scalar
+
+
+class NumpyBackend(Backend):
+    contract_version = 1
+    xp = np
+
+    def asarray(self, array: Array) -> Array:
+        return array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array
+
+    def read(self, *values: Array) -> Sequence[Scalar]:
+        return [float(value) for value in values]

@@ -1,0 +1,1 @@
+"""Multiple-shooting iLQR under an augmented Lagrangian. docs/method.md has the formulas."""

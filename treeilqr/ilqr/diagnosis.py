@@ -1,0 +1,67 @@
+"""Find the function and the node behind a number that is not finite."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from treeilqr.backend import Backend, Instance, Point, Structure
+from treeilqr.ilqr.functions import NodeFunction, differentiated
+from treeilqr.ilqr.rows import Rows
+from treeilqr.model.nodes import Model
+
+_REMEDY = (
+    "Look for a division by zero, or a root or logarithm of a number that is not positive. "
+    "Keep its argument in range, as in np.sqrt(np.maximum(h, 1e-9)), or give a better guess."
+)
+
+
+def find_culprit(
+    backend: Backend, structure: Structure, model: Model, rows: Rows, instance: Instance, point: Point, param_names: list[str]
+) -> str:
+    """`instance` and `point` hold NumPy arrays. `param_names` has one name per column of the parameters."""
+    nx = len(rows.bounded) - structure.nu
+    if not np.isfinite(point.x[0]).all():
+        return f"{'u_prev' if np.isfinite(point.x[0, :nx]).all() else 'x0'} is not finite. Check the measurement."
+    for subject, is_bad in _suspects(backend, structure, model, rows, instance, point):
+        if is_bad.any():
+            node = int(np.argmax(is_bad))
+            bad_params = np.flatnonzero(~np.isfinite(instance.params[node]))
+            cause = f"So is params[{param_names[bad_params[0]]!r}] there." if bad_params.size else _REMEDY
+            return f"{subject} is not finite at node {node}. {cause}"
+    return "The iterates overflowed. Check that the cost is bounded below, and set x_scale and u_scale."
+
+
+def _suspects(
+    backend: Backend, structure: Structure, model: Model, rows: Rows, instance: Instance, point: Point
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each function with the nodes where it fails: values first, then first and second derivatives."""
+    z = np.concatenate([point.x, point.u], axis=1)
+    n, parents, is_leaf = structure.n_nodes, np.maximum(structure.parents, 0), structure.is_leaf
+    is_free = (np.arange(n)[:, None] > 0) | (np.arange(z.shape[1]) >= structure.nx)
+    node, dynamics = NodeFunction(backend, structure, model), differentiated(backend, model.dynamics)
+    is_cost = np.arange(1 + rows.n_model) == 0
+    stage_cost = "stage_cost" if structure.nx + structure.nu == len(rows.bounded) else "stage_cost or rate_cost"
+
+    # A subject is a function, the nodes that it reads, and the entries of its value that count.
+    subjects = [
+        ("dynamics", dynamics, parents, np.tile(structure.parents[:, None] >= 0, structure.nx)),
+        (stage_cost, node, np.arange(n), ~is_leaf[:, None] & is_cost),
+        ("terminal_cost", node, np.arange(n), is_leaf[:, None] & is_cost),
+    ]
+    for index, group in enumerate(model.groups):
+        counts = ((rows.group == index) & (instance.caps > 0))[:, : rows.n_model]
+        subjects.append((group.label, node, np.arange(n), np.pad(counts, ((0, 0), (1, 0)))))
+
+    derivatives = []
+    for name, function, reads, counts in subjects:
+        arguments = map(backend.asarray, (z[reads], instance.params, counts.astype(float)))
+        values, jacobian, hessian = (~np.isfinite(backend.to_numpy(part)) for part in function.derivatives(*arguments))
+        yield name, (values & counts).any(axis=1)
+        free = is_free[reads]
+        first = (jacobian & counts[:, :, None] & free[:, None, :]).any(axis=(1, 2))
+        second = (hessian & free[:, :, None] & free[:, None, :]).any(axis=(1, 2)) & counts.any(axis=1)
+        derivatives.append((name, first, second))
+    yield from ((f"The derivative of {name}", first) for name, first, _ in derivatives)
+    # The functions of a node share one Hessian, so a NaN in it cannot be pinned on one of them.
+    names = " or ".join(name for name, _, second in derivatives if second.any())
+    yield f"The second derivative of {names}", np.any([second for *_, second in derivatives], axis=0)

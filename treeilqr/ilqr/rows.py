@@ -1,0 +1,47 @@
+"""The layout of a node's constraint rows: the model's own, then the lower bounds, then the upper."""
+
+import numpy as np
+
+from treeilqr.model.definition import KINDS
+from treeilqr.model.nodes import Model, RowGroup
+
+
+class Rows:
+    """Every entry of the user's `x` and `u` has two bound rows, so that new bounds need no recompile."""
+
+    def __init__(self, model: Model, nx: int) -> None:
+        x_scale, u_scale = model.x_scale[:nx], model.u_scale
+        self.groups = model.groups + [
+            RowGroup(f"{name}_{side}", f"the {side} {name}_bounds", KINDS[keyword], np.full(len(scale), np.inf), scale)
+            for side in ("lower", "upper")
+            for name, keyword, scale in (("x", "state_constraints", x_scale), ("u", "constraints", u_scale))
+        ]
+        sizes = [len(group.scale) for group in self.groups]
+        self.group = np.repeat(np.arange(len(sizes)), sizes)
+        self.size = len(self.group)
+        self.scale = np.concatenate([group.scale for group in self.groups])
+        self.penalty = np.concatenate([group.penalty for group in self.groups])
+        _, self.at_inner_nodes, self.at_leaves, self.is_equality = np.array([group.kind for group in self.groups])[self.group].T
+
+        self.bounded = np.concatenate([np.arange(nx), len(model.x_scale) + np.arange(len(u_scale))])
+        self.n_model = self.size - 2 * len(self.bounded)
+        self.lower = slice(self.n_model, self.n_model + len(self.bounded))
+        self.upper = slice(self.lower.stop, self.size)
+        self.at_root = self.at_inner_nodes & np.concatenate([model.uses_input, *[self.bounded >= nx] * 2])
+
+    def holds(self, is_leaf: np.ndarray) -> np.ndarray:
+        """`(n_nodes, n_rows)`. No input can change a row that does not depend on `u` at the root."""
+        holds = np.where(is_leaf[:, None], self.at_leaves, self.at_inner_nodes)
+        holds[0] &= self.at_root & ~is_leaf[0]
+        return holds
+
+    def named(self, name: str) -> np.ndarray:
+        groups = [index for index, group in enumerate(self.groups) if group.name == name]
+        if not groups:
+            names = ", ".join(dict.fromkeys(repr(group.name) for group in self.groups))
+            raise ValueError(f"name must be one of {names}, got {name!r}")
+        return np.flatnonzero(np.isin(self.group, groups))
+
+    def describe(self, row: int) -> str:
+        first, *others = np.flatnonzero(self.group == self.group[row])
+        return self.groups[self.group[row]].label + (f", entry {row - first}" if others else "")

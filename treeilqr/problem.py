@@ -1,0 +1,152 @@
+"""A branch MPC problem: a tree, and what holds at one node."""
+
+import math
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from treeilqr import checks
+from treeilqr.backend import Backend
+from treeilqr.model.definition import KINDS, Bounds, Definition, read_constraints, split_bounds
+from treeilqr.model.nodes import Model, native_model, traced_model
+from treeilqr.tree import Tree
+
+Function = Callable[..., Any]
+_BOUND_NAMES = [f"{name}_{side}" for name in ("x", "u", "rate") for side in ("lower", "upper")]
+
+
+class Problem:
+    """Minimise the sum of node costs times `tree.weight`. docs/modelling.md has the details.
+
+    Every function sees one node, and reads its parameters as `p.name`. A constraint keyword takes a function
+    or a dict of named functions. `soft` makes an inequality or a bound soft.
+
+    Args:
+        dynamics: `(x, u, p)` -> the next state, from the parent's `x` and `u` and the child's `p`.
+        stage_cost: `(x, u, p)`, at inner nodes.
+        terminal_cost: `(x, p)`, at leaves.
+        constraints, equalities: `(x, u, p)` -> `<= 0` and `== 0`, at inner nodes.
+        terminal_constraints, terminal_equalities: `(x, p)`, at leaves.
+        state_constraints: `(x, p)` -> `<= 0`, at every node but the root.
+        x_bounds, u_bounds: `(lower, upper)`. Entries may be infinite.
+        params: name -> one node's default value, which fixes its shape.
+        rate_cost, rate_bounds: `(du, p)` and `(lower, upper)`, where `du` is `u` minus the parent's.
+        x_scale, u_scale: typical sizes. They change the numerics and what `tol` means, never the optimum.
+        autodiff: `"trace"` for NumPy and CasADi models, `"jax"` for `jax.numpy` ones.
+    """
+
+    def __init__(
+        self,
+        tree: Tree,
+        nx: int,
+        nu: int,
+        *,
+        dynamics: Function,
+        stage_cost: Function,
+        terminal_cost: Function | None = None,
+        constraints: Any = None,
+        equalities: Any = None,
+        terminal_constraints: Any = None,
+        terminal_equalities: Any = None,
+        state_constraints: Any = None,
+        x_bounds: Any = None,
+        u_bounds: Any = None,
+        params: Mapping[str, ArrayLike] | None = None,
+        rate_cost: Function | None = None,
+        rate_bounds: Any = None,
+        x_scale: ArrayLike = 1.0,
+        u_scale: ArrayLike = 1.0,
+        autodiff: str = "trace",
+    ) -> None:
+        if not isinstance(tree, Tree):
+            raise TypeError(f"tree must be a Tree, such as Tree.chain(20), got {tree!r:.80}")
+        self.tree = tree
+        self.nx, self.nu = checks.count("nx", nx), checks.count("nu", nu)
+        self.autodiff = checks.choice("autodiff", autodiff, ("trace", "jax"))
+        self.params = _defaults(params)
+        self._x_bounds = _bounds("x_bounds", x_bounds, (tree.n_nodes, self.nx), "(n_nodes, nx)")
+        self._u_bounds = _bounds("u_bounds", u_bounds, (tree.n_nodes, self.nu), "(n_nodes, nu)")
+
+        given = (constraints, equalities, state_constraints, terminal_constraints, terminal_equalities)
+        named = [one for keyword, value in zip(KINDS, given, strict=True) for one in read_constraints(keyword, value)]
+        # One name may serve under two keywords: it then stands for the rows of both.
+        for name in {constraint.name for constraint in named}.intersection(_BOUND_NAMES):
+            raise ValueError(f"the constraint name {name!r} is taken by the bounds: choose another")
+        definition = Definition(
+            dynamics=_function("dynamics", dynamics),
+            stage_cost=_function("stage_cost", stage_cost),
+            terminal_cost=None if terminal_cost is None else _function("terminal_cost", terminal_cost),
+            rate_cost=None if rate_cost is None else _function("rate_cost", rate_cost),
+            constraints=named,
+            rate_bounds=None if rate_bounds is None else _bounds("rate_bounds", rate_bounds, (self.nu,), "(nu,)"),
+            param_shapes={name: value.shape for name, value in self.params.items()},
+            x_scale=_scale("x_scale", x_scale, self.nx, "(nx,)"),
+            u_scale=_scale("u_scale", u_scale, self.nu, "(nu,)"),
+        )
+        self._rate_bounds = definition.rate_bounds
+        # A traced problem keeps no user function, so it pickles whatever those were.
+        self._source = traced_model(definition) if self.autodiff == "trace" else definition
+
+    def _model(self, backend: Backend) -> Model:
+        if isinstance(self._source, Model):
+            return self._source
+        if backend.name != self.autodiff:
+            raise ValueError(
+                f"autodiff={self.autodiff!r} needs backend={self.autodiff!r}, got {backend.name!r}. "
+                "Choose that backend, or write the model with NumPy and leave autodiff out."
+            )
+        flat = np.concatenate([np.empty(0), *(value.ravel() for value in self.params.values())])
+        return native_model(self._source, backend, flat)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if isinstance(self._source, Model):
+            return self.__dict__
+        import cloudpickle  # comes with the jax extra
+
+        return self.__dict__ | {"_source": cloudpickle.dumps(self._source)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if isinstance(state["_source"], bytes):
+            import cloudpickle
+
+            self._source = cloudpickle.loads(state["_source"])
+
+    def __repr__(self) -> str:
+        return f"Problem({self.tree}, nx={self.nx}, nu={self.nu})"
+
+
+def _function(name: str, value: Any) -> Function:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {value!r:.80}")
+    return value
+
+
+def _defaults(params: Any) -> dict[str, np.ndarray]:
+    if params is not None and not isinstance(params, Mapping):
+        raise TypeError(f"params must be a dict from names to default values, got {params!r:.80}")
+    defaults = {}
+    for name, value in (params or {}).items():
+        if not isinstance(name, str) or name.startswith("_"):
+            raise ValueError(f"a name in params must be a string with no leading underscore, got {name!r}")
+        defaults[name] = checks.real_array(f"params[{name!r}]", value).copy()
+        defaults[name].flags.writeable = False
+    return defaults
+
+
+def _bounds(name: str, given: Any, shape: tuple[int, ...], axes: str) -> Bounds:
+    bounds = split_bounds(name, (None, None) if given is None else given)
+    parts = [checks.real_array(name, math.inf if part is None else part).copy() for part in bounds]
+    bounds = Bounds(*(checks.broadcast(name, part, shape, axes) for part in parts))
+    checks.ordered_bounds(name, *np.broadcast_arrays(*map(np.atleast_1d, parts[:2])))
+    return bounds
+
+
+def _scale(name: str, value: ArrayLike, size: int, axes: str) -> np.ndarray:
+    scale = checks.broadcast(name, checks.real_array(name, value), (size,), axes).copy()
+    if not ((scale > 0) & np.isfinite(scale)).all():
+        raise ValueError(f"{name} must be positive and finite, got {scale.tolist()}")
+    return scale

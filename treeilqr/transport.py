@@ -1,0 +1,74 @@
+"""Send a solver to other threads and processes, so that each process compiles it once."""
+
+import pickle
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_MOST_KEPT = 8
+_MOST_TASKS = 64
+_arrived: OrderedDict[str, Any] = OrderedDict()
+_lock = threading.Lock()
+
+
+class Parcel:
+    """The recipe for an object that is slow to build and has no state, so that its copies can be one."""
+
+    def __init__(self, build: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self._recipe, self._label = (build, arguments), uuid.uuid4().hex
+        self._packed = b""
+
+    def reduce(self) -> tuple[Any, ...]:
+        self._packed = self._packed or pickle.dumps(self._recipe)
+        return _unpack, (self._label, self._packed)
+
+
+def _unpack(label: str, packed: bytes) -> Any:
+    with _lock:
+        if label not in _arrived:
+            build, arguments = pickle.loads(packed)
+            _arrived[label] = build(*arguments)
+            _arrived[label]._parcel._label = label
+            if len(_arrived) > _MOST_KEPT:
+                _arrived.popitem(last=False)
+        _arrived.move_to_end(label)
+        return _arrived[label]
+
+
+def spread(executor: Executor | None, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any]) -> list[T]:
+    """`function(shared, item)` for each item, in order."""
+    return list(spread_lazily(executor, function, shared, items))
+
+
+def spread_lazily(executor: Any, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any]) -> Iterator[T]:
+    if executor is None:
+        yield from (function(shared, item) for item in items)
+        return
+    if hasattr(executor, "get_executor"):  # a Dask client
+        executor = executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures executor or a Dask client, got {executor!r:.80}")
+    size = max(1, -(-len(items) // _MOST_TASKS))
+    tasks = [_Task(function, shared, items[first : first + size]) for first in range(0, len(items), size)]
+    futures = [executor.submit(_Task.run, task) for task in tasks]
+    try:
+        for future in futures:
+            yield from future.result()
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+class _Task:
+    """One opaque argument. Dask would search plain tuples and lists for tasks of its own."""
+
+    def __init__(self, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> None:
+        self._function, self._shared, self._items = function, shared, items
+
+    def run(self) -> list[Any]:
+        return [self._function(self._shared, item) for item in self._items]
