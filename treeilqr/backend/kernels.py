@@ -203,6 +203,7 @@ class NodeProgram:
     """All that a compiler needs to fuse the node kernels."""
 
     structure: Structure
+    n_params: int
     dynamics: TapedFunction
     inner: TapedFunction
     """The cost and then the model's rows, at a node with children."""

@@ -16,7 +16,7 @@ def node_kernels(backend: Backend, structure: Structure, model: Model, rows: Row
     if not tapes:
         return default
     dynamics, inner, leaf = tapes
-    program = NodeProgram(structure, dynamics, inner, leaf, rows.is_equality, rows.bounded, *_penalty_tapes(), exact)
+    program = NodeProgram(structure, model.n_params, dynamics, inner, leaf, rows.is_equality, rows.bounded, *_penalty_tapes(), exact)
     return backend.node_kernels(program, default)
 
 

@@ -59,7 +59,7 @@ class ArrayKernels:
 
         weights = xp.concat([instance.weight[:, None], curved * multipliers[:, :m]], axis=1)
         _, jacobian, hessian = self._node.derivatives(z, instance.params, weights)
-        J = xp.where(instance.caps[:, :m, None] > 0, jacobian[:, 1:, :], 0.0)
+        J = xp.where((multipliers[:, :m, None] != 0) | (curvatures[:, :m, None] != 0), jacobian[:, 1:, :], 0.0)
         following, F, edge_hessian = self._dynamics.derivatives(self._parent(z), instance.params[1:, :], curved * costates)
 
         lower, upper = self._rows.lower, self._rows.upper

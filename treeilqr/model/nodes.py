@@ -36,6 +36,7 @@ class Model:
     dynamics: TapedFunction | Differentiated
     inner: TapedFunction | Differentiated
     leaf: TapedFunction | Differentiated
+    n_params: int
     groups: list[RowGroup]
     uses_input: np.ndarray
     """Per row, whether it depends on `u`."""
@@ -138,7 +139,7 @@ def traced_model(definition: Definition) -> Model:
         tracing.record(z, params, function(z, params)) for function in (nodes.dynamics, nodes.inner, nodes.leaf)
     )
     uses_input = inner.derivatives.outputs[1][1:, -nodes.nu :].any(axis=1)
-    return Model(dynamics, inner, leaf, groups, uses_input, nodes.x_scale, definition.u_scale)
+    return Model(dynamics, inner, leaf, nodes.n_params, groups, uses_input, nodes.x_scale, definition.u_scale)
 
 
 def native_model(definition: Definition, backend: Backend, params: np.ndarray) -> Model:
@@ -170,4 +171,4 @@ def native_model(definition: Definition, backend: Backend, params: np.ndarray) -
     dynamics.values(*probes), leaf.values(*probes)  # a faulty function is reported now, not in the first solve
     rows = backend.to_numpy(inner.values(*probes))[:, 1:]
     uses_input = (rows != rows[0]).any(axis=0)
-    return Model(dynamics, inner, leaf, groups, uses_input, nodes.x_scale, definition.u_scale)
+    return Model(dynamics, inner, leaf, nodes.n_params, groups, uses_input, nodes.x_scale, definition.u_scale)

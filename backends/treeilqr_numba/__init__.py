@@ -1,0 +1,59 @@
+"""The CPU backend: vector kernels for each problem's sizes, compiled by Numba's LLVM and cached on disk."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numba
+
+from treeilqr.backend import LQRKernel, NodeKernels, NodeProgram, NumpyBackend, Structure, unstack
+from treeilqr_numba.llvm.calls import check_object_layout
+from treeilqr_numba.node_kernels import CompiledNodeKernels
+from treeilqr_numba.riccati import MOST_VARIABLES, CompiledRiccati
+
+__all__ = ["NumbaBackend"]
+
+T = TypeVar("T")
+
+_MOST_DEFAULT_THREADS = 8
+_MOST_THREADS = 256
+_FEWEST_NODES_FOR_MEMBER_THREADS = 150
+
+
+class NumbaBackend(NumpyBackend):
+    """Config keys: `threads`, by default the available cores up to 8; and `dtype`."""
+
+    contract_version = 1
+
+    def __init__(self, threads: str = "", dtype: str = "float64") -> None:
+        super().__init__(dtype)
+        check_object_layout()
+        count = str(threads) or str(min(numba.config.NUMBA_NUM_THREADS, _MOST_DEFAULT_THREADS))
+        if not (count.isdecimal() and 1 <= int(count) <= _MOST_THREADS):
+            raise ValueError(f"threads must be a whole number from 1 to {_MOST_THREADS}, got {threads!r}")
+        self.threads = int(count)
+
+    def lqr_kernel(self, structure: Structure, method: str, default: LQRKernel) -> LQRKernel:
+        if method != "riccati" or structure.nx + structure.nu > MOST_VARIABLES:
+            return default
+        return CompiledRiccati(structure, self.dtype, self.threads)
+
+    def node_kernels(self, program: NodeProgram, default: NodeKernels) -> NodeKernels:
+        if program.structure.nx + program.structure.nu > MOST_VARIABLES:
+            return default
+        return CompiledNodeKernels(program, self.dtype, self.threads)
+
+    def batched(self, function: Callable[..., T], n_nodes: int) -> Callable[..., T]:
+        """A member per thread, unless the kernels are so short that the threads would queue for Python."""
+        if self.threads == 1 or n_nodes < _FEWEST_NODES_FOR_MEMBER_THREADS:
+            return super().batched(function, n_nodes)
+
+        def solve_member(member: Any) -> T:
+            with self.context():
+                return function(*member)
+
+        def solve_all(*arguments: Any) -> T:
+            with ThreadPoolExecutor(self.threads) as executor:
+                return self.stack(list(executor.map(solve_member, unstack(arguments))))
+
+        return solve_all

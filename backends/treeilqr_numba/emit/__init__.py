@@ -1,0 +1,1 @@
+"""The kernels, as Python that writes LLVM IR for fixed sizes."""

@@ -1,0 +1,26 @@
+"""The arguments of the node kernels, in the order of the contract's records."""
+
+from treeilqr.backend import NodeProgram
+from treeilqr_numba.llvm.calls import NUMBER, PerNode, Signature
+
+
+def _per_node(**shapes: tuple[int, ...]) -> dict[str, PerNode | str]:
+    return {name: PerNode(shape) for name, shape in shapes.items()}
+
+
+def signatures(program: NodeProgram) -> dict[str, Signature]:
+    nx, nu, rows = program.structure.nx, program.structure.nu, (len(program.is_equality),)
+    instance = _per_node(params=(program.n_params,), weight=(), share=(), limits=(2 * len(program.bounded),), caps=rows)
+    point, direction, moved = (
+        _per_node(**{f"{prefix}x": (nx,), f"{prefix}u": (nu,), f"{prefix}costates": (nx,)}) for prefix in ("", "d", "new_")
+    )
+    relaxation = _per_node(estimates=rows, penalties=rows) | {"smoothing": NUMBER}
+    lqr = _per_node(A=(nx, nx), B=(nx, nu), Q=(nx, nx), R=(nu, nu), c=(nx,), M=(nu, nx), q=(nx,), r=(nu,))
+    evaluation = _per_node(costs=(), rows=rows, multipliers=rows)
+    return {
+        "linearise": instance | point | relaxation | {"damping": NUMBER} | lqr | evaluation,
+        "trial": instance | point | relaxation | direction | {"step": NUMBER},
+        "repair": _per_node(share=(), Q=(nx, nx), R=(nu, nu), M=(nu, nx)) | {"floor": NUMBER},
+        "slopes": _per_node(share=(), c=(nx,), q=(nx,), r=(nu,)) | direction,
+        "advance": point | direction | moved | {"step": NUMBER},
+    }

@@ -1,0 +1,84 @@
+"""From a module's text to functions that Python can call."""
+
+import ctypes
+import hashlib
+from collections.abc import Callable
+from functools import cache as memoised
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+from numba.core.compiler_lock import global_compiler_lock
+
+from treeilqr_numba.llvm import cache
+from treeilqr_numba.llvm.code import Module
+from treeilqr_numba.llvm.target import Target, host
+
+_loaded: dict[str, "Library"] = {}
+
+
+class Library:
+    """Machine code in this process. It is never unloaded, since a worker thread may be inside it."""
+
+    def __init__(self, code: bytes) -> None:
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()))
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        self._engine._dispose = lambda: None
+
+    def address(self, name: str) -> int:
+        with global_compiler_lock:
+            return self._engine.get_function_address(name)
+
+    def function(self, name: str) -> Callable[[tuple[Any, ...]], int]:
+        """A function of one tuple. It runs without the interpreter's lock."""
+        return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.py_object)(self.address(name))
+
+
+def load(emit: Callable[[Module], None], dtype: str, *specialisation: Any) -> Library:
+    """What `emit` writes, compiled at most once. `specialisation` must hold all else that the code depends on."""
+    key = hashlib.sha256(repr((_source_digest(), llvmlite.__version__, host(), dtype, specialisation)).encode()).hexdigest()
+    with global_compiler_lock:  # LLVM's state is shared with the user's own Numba code
+        if key not in _loaded:
+            code = cache.read(key)
+            if code is None:
+                module = Module(host(), dtype)
+                emit(module)
+                code = object_code(module)
+                cache.write(key, code)
+            _loaded[key] = Library(code)
+        return _loaded[key]
+
+
+def object_code(module: Module) -> bytes:
+    machine = _machine(module.target)
+    parsed = llvm.parse_assembly(str(module))
+    parsed.triple, parsed.data_layout = module.target.triple, str(machine.target_data)
+    parsed.verify()
+    # The code is unrolled and vectorised already. A full pipeline would take far longer, to no gain.
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_new_gvn_pass()
+    passes.add_loop_rotate_pass()
+    passes.add_aggressive_dce_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(parsed, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2)))
+    return machine.emit_object(parsed)
+
+
+def _machine(target: Target) -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    relocation = "static" if target.triple.startswith("x86") else "default"
+    return llvm.Target.from_triple(target.triple).create_target_machine(
+        cpu=target.cpu, features=target.features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True
+    )
+
+
+@memoised
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

@@ -1,0 +1,37 @@
+"""Cut a tree into a trunk and groups of whole subtrees that threads can take independently."""
+
+import numpy as np
+
+from treeilqr.backend import Structure
+
+
+def segments(structure: Structure, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
+    """`(order, bounds)`: segment `s` is `order[bounds[s] : bounds[s + 1]]`, ascending. The last is the trunk."""
+    n, parents = structure.n_nodes, np.maximum(structure.parents, 0)
+    if n_groups < 2 or structure.is_leaf.sum() < 2:
+        return np.arange(n), np.array([0, n])
+    sizes, n_leaves = _subtree_sums(parents, np.ones(n)), _subtree_sums(parents, structure.is_leaf * 1.0)
+    # The trunk ends at a branching. Going further down a single scenario would only make it longer.
+    in_trunk = (sizes > n / n_groups) & (n_leaves > 1)
+    in_trunk[0] = True
+    is_top = ~in_trunk & in_trunk[parents]
+    top = np.where(is_top | in_trunk, np.arange(n), parents)
+    while not np.array_equal(top, top[top]):
+        top = top[top]
+
+    top_sizes = np.where(is_top, sizes, 0)
+    middles = np.cumsum(top_sizes) - top_sizes / 2
+    group = np.where(in_trunk, n_groups, (middles * n_groups // top_sizes.sum()).astype(np.int64)[top])
+    counts = np.bincount(group)
+    return np.argsort(group, kind="stable"), np.concatenate([[0], np.cumsum(counts[counts > 0])])
+
+
+def _subtree_sums(parents: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """By doubling: after round `r`, each node holds the sum over the `2^r` levels from its own down."""
+    n = len(parents)
+    ancestor = np.append(parents, n)
+    ancestor[0] = n
+    while (ancestor < n).any():
+        values = values + np.bincount(ancestor[:n], values, minlength=n + 1)[:n]
+        ancestor = ancestor[ancestor]
+    return values
