@@ -1,9 +1,12 @@
 """Branch model predictive control: plan a tree of trajectories, one branch per possible future."""
 
+from treeilqr import plot
 from treeilqr.backend import BackendError, LQRData
 from treeilqr.lqr.solver import LQRSolution, LQRSolver
 from treeilqr.model.definition import soft
 from treeilqr.model.integrators import euler, rk4
+from treeilqr.mpc.controller import Controller
+from treeilqr.mpc.simulation import Episode, Run, simulate, simulate_many
 from treeilqr.options import Options
 from treeilqr.problem import Problem
 from treeilqr.solution import Solution
@@ -13,16 +16,22 @@ from treeilqr.tree import Tree
 
 __all__ = [
     "BackendError",
+    "Controller",
+    "Episode",
     "LQRData",
     "LQRSolution",
     "LQRSolver",
     "Options",
     "Problem",
+    "Run",
     "Solution",
     "Solver",
     "Status",
     "Tree",
     "euler",
+    "plot",
     "rk4",
+    "simulate",
+    "simulate_many",
     "soft",
 ]

@@ -9,7 +9,7 @@ import numpy as np
 from treeilqr import checks
 from treeilqr.backend import Backend, Instance, Point
 from treeilqr.backend.kernels import Array
-from treeilqr.ilqr.driver import Start
+from treeilqr.ilqr.state import Start
 from treeilqr.ilqr.rows import Rows
 from treeilqr.model.definition import Bounds, split_bounds
 from treeilqr.model.nodes import Model
@@ -18,10 +18,9 @@ from treeilqr.problem import Problem
 from treeilqr.solution import Solution, WarmStart
 from treeilqr.tree import along_paths, check_probabilities, leaf_mask
 
-import os
-T = lambda k, d: float(os.environ.get(k, d))
 _NO_BOUND = 1e19  # as in IPOPT, whose users write 1e20 for infinity
-_SHARE_FLOOR = T("FLOOR", 0.01)
+_SHARE_FLOOR = 0.01
+_MOST_WARM_PENALTY = 10  # times the first: any stiffer, and rows are slow to become active or let go
 
 Batch = tuple[int, ...]
 
@@ -73,10 +72,14 @@ class ArgumentReader:
             warm = self._read_guess(guess, batch)
         return instance, self._start(x0, self._read_previous_input(u_prev, batch), warm, instance, batch)
 
-    def input_range(self, u_bounds: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The hard bounds on the root's input."""
+    def admissible(self, u: np.ndarray, u_bounds: Any, u_prev: Any) -> np.ndarray:
+        """The root input nearest to `u` within the hard rate bounds and, above all, the hard input bounds."""
+        previous = self._read_previous_input(u_prev, ())
+        if self._problem._rate_bounds is not None and np.isfinite(previous).all():
+            lower, upper = self._problem._rate_bounds.hard()
+            u = np.clip(u, previous + lower, previous + upper)
         bounds = self._read_bounds("u_bounds", u_bounds, self._problem._u_bounds, (), "nu")
-        return Bounds(*(part[0] for part in bounds)).hard()
+        return np.clip(u, *Bounds(*(part[0] for part in bounds)).hard())
 
     def _array(self, name: str, value: Any) -> Array:
         if self._backend.is_traced(value):
@@ -183,13 +186,13 @@ class ArgumentReader:
             share, caps = instance.share[..., None], instance.caps
             costates = warm.costates * share * model.x_scale
             estimates = xp.clip(warm.multipliers * share * self._rows.scale, xp.where(self._rows.is_equality, -caps, 0.0), caps)
-            penalty = xp.clip(warm.penalty, options.penalty, min(T("WARM", 100) * options.penalty, options.max_penalty))
+            penalty = xp.clip(warm.penalty, options.penalty, min(_MOST_WARM_PENALTY * options.penalty, options.max_penalty))
             smoothing = xp.where(warm.penalty > 0, warm.smoothing, options.smoothing)
         if batch:
             penalty, smoothing = (xp.broadcast_to(value, batch) for value in (penalty, smoothing))
         elif xp is np:
             penalty, smoothing = float(penalty), float(smoothing)
-        return Start(Point(x / model.x_scale, u / model.u_scale, costates), estimates, penalty, smoothing)
+        return Start(Point(x / model.x_scale, u / model.u_scale, costates, estimates), penalty, smoothing)
 
 
 def _inside(xp: Any, bounds: Bounds) -> Array:

@@ -38,7 +38,7 @@ class Options:
     history: bool = False
     """Keep those lines as `Solution.history`."""
 
-    penalty: float = 10.0
+    penalty: float = 100.0
     """The first `ρ`."""
     penalty_growth: float = 10.0
     """`τ`."""
@@ -54,13 +54,13 @@ class Options:
     feasibility_tol_exponents: tuple[float, float] = (0.1, 0.9)
     """`αη` and `βη`."""
     adaptive: bool = True
-    """Fit each row's `ρ` to its node's probability and its own progress, and let `μ` fall again."""
+    """Whether to use the additions to the published method that docs/method.md lists."""
 
     armijo: float = 1e-4
     """The share of the predicted decrease that a step must deliver."""
     line_search_steps: int = 14
     """How many of the step sizes 1, ½, ¼, ... to try."""
-    eigenvalue_floor: float = _Default(1e-6)
+    eigenvalue_floor: float = _Default(1e-8)
     """The smallest eigenvalue of a repaired Hessian block."""
 
     def __post_init__(self) -> None:

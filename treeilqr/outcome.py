@@ -6,7 +6,7 @@ import numpy as np
 
 from treeilqr.backend import Backend, Instance
 from treeilqr.backend.kernels import Array, Scalar
-from treeilqr.ilqr.driver import State
+from treeilqr.ilqr.state import State
 from treeilqr.ilqr.rows import Rows
 from treeilqr.model.nodes import Model
 
@@ -43,8 +43,8 @@ class Unscaler:
         self._mirror = backend.constant(-1.0 * rows.is_equality)
 
     def __call__(self, instance: Instance, state: State) -> Outcome:
-        xp, s, nx = self._backend.xp, self._backend.scalars, self._nx
-        evaluation, defects, residuals = state.report
+        xp, nx = self._backend.xp, self._nx
+        evaluation, defects, _, kkt_residual = state.report
         excess = xp.maximum(evaluation.rows, self._mirror * evaluation.rows)
         is_hard = instance.caps == xp.inf
         soft_costs = xp.vecdot(xp.where(is_hard, 0.0, instance.caps), excess)
@@ -57,16 +57,16 @@ class Unscaler:
             u=state.point.u * self._u_scale,
             costates=costates[:, :nx],
             multipliers=evaluation.multipliers / self._row_scale,
-            gains=state.newton.gains[:, :, :nx] * self._gain_scale,
+            gains=state.policy.gains[:, :, :nx] * self._gain_scale,
             node_costs=evaluation.costs + soft_costs / xp.where(instance.weight > 0, instance.weight, 1.0),
             cost=cost,
             code=state.status,
             iterations=state.progress.iterations,
-            kkt_residual=s.maximum(residuals.stationarity, residuals.defect),
+            kkt_residual=kkt_residual,
             violation=violation,
             excess=excess,
             rate_costates=costates[:, nx:],
             share=instance.share,
             penalty=state.targets.penalty,
-            smoothing=state.relaxation.smoothing,
+            smoothing=state.relaxation.smoothing / self._backend.scalars.maximum(state.targets.cost_scale, 1.0),
         )

@@ -111,6 +111,15 @@ class Solution:
         with backend.context():
             return backend.xp.take(self.multipliers, backend.asarray(columns), axis=-1)
 
+    def to_numpy(self) -> "Solution":
+        """The same solution in NumPy arrays."""
+        origin = self._origin
+        if origin.backend.xp is np:
+            return self
+        backend = NumpyBackend(origin.backend.dtype.name)
+        outcome = with_plain_scalars(Outcome(*map(self._on_host, self._outcome)), backend)
+        return Solution(outcome, replace(origin, backend=backend), self._culprits, self.history)
+
     def __getitem__(self, member: int) -> "Solution":
         if self.x.ndim == 2:
             raise TypeError("only the solution of a batch can be indexed")
@@ -127,9 +136,8 @@ class Solution:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds NumPy arrays, so that it opens where the backend is not installed."""
-        backend = NumpyBackend(self._origin.backend.dtype.name)
-        outcome = with_plain_scalars(Outcome(*map(self._on_host, self._outcome)), backend)
-        return Solution, (outcome, replace(self._origin, backend=backend), self._culprits, self.history)
+        origin = replace(self._origin, backend=NumpyBackend(self._origin.backend.dtype.name))
+        return Solution, (self.to_numpy()._outcome, origin, self._culprits, self.history)
 
     def _on_host(self, array: Array) -> np.ndarray:
         backend = self._origin.backend

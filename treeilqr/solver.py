@@ -12,7 +12,8 @@ from treeilqr.backend import Backend, Instance, Point, load_backend, unstack
 from treeilqr.backend.contract import map_nested
 from treeilqr.ilqr.assembly import node_kernels
 from treeilqr.ilqr.diagnosis import find_culprit
-from treeilqr.ilqr.driver import Driver, Start, State
+from treeilqr.ilqr.driver import Driver
+from treeilqr.ilqr.state import Start, State
 from treeilqr.ilqr.rows import Rows
 from treeilqr.ilqr.watch import Watch
 from treeilqr.lqr.methods import choose_method, lqr_kernel, structure_of
@@ -48,7 +49,7 @@ class Solver:
             self._structure = structure = structure_of(problem.tree, len(model.x_scale), problem.nu)
             rows = Rows(model, problem.nx)
             self._kernels = node_kernels(backend, structure, model, rows, options.hessian != "gauss-newton")
-            self._driver = Driver(backend, self._kernels, lqr_kernel(backend, structure, self.method), options)
+            self._driver = Driver(backend, self._kernels, lqr_kernel(backend, structure, self.method), options, rows.is_equality)
             self._arguments = ArgumentReader(problem, model, rows, backend, options)
             self._unscale = Unscaler(backend, model, rows, problem.nx)
         self._origin = Origin(problem.tree, rows, options, backend)
@@ -112,7 +113,7 @@ class Solver:
                 instance, start = self._to_backend(inputs)
                 return self._solution(instance, *self._run_batch(instance, start))
             self._refuse_tracing(inputs)
-            members = transport.spread(executor, _solve_member, self, unstack(inputs))
+            members = list(transport.spread(executor, _solve_member, self, unstack(inputs)))
             outcomes = [self._to_backend(member._outcome) for member in members]
             culprits = ["".join(member._culprits) for member in members]
             return Solution(backend.stack(outcomes), self._origin, culprits, [member.history for member in members])
@@ -136,15 +137,16 @@ class Solver:
         return solution
 
     def _run(self, instance: Instance, start: Start) -> tuple[Outcome, Point]:
-        penalty, smoothing = (value if isinstance(value, float) else self.backend.read(value)[0] for value in start[2:])
-        return self._finish(instance, self._driver.run(instance, Start(*start[:2], penalty, smoothing)))
+        penalty, smoothing = (value if isinstance(value, float) else self.backend.read(value)[0] for value in start[1:])
+        return self._finish(instance, self._driver.run(instance, Start(start.point, penalty, smoothing)))
 
     def _finish(self, instance: Instance, state: State) -> tuple[Outcome, Point]:
         """The results, and the point at which to look for a NaN."""
-        progress, point = state.progress, state.point
+        progress, point, direction = state.progress, state.point, state.policy.direction
+        further = progress.blocked - progress.step
         suspect = self.backend.cond(
             (state.status == int(Status.NOT_FINITE)) & (progress.blocked > 0) & (progress.idle_steps > 0),
-            lambda: self._kernels.advance(point, state.newton.direction, progress.blocked - progress.step),
+            lambda: point._replace(x=point.x + further * direction.x, u=point.u + further * direction.u),
             lambda: point,
         )
         return self._unscale(instance, state), suspect
@@ -168,7 +170,7 @@ class Solver:
         return find_culprit(self.backend, self._structure, self._model, self._origin.rows, instance, point, names)
 
     def _to_backend(self, nest: Any) -> Any:
-        return map_nested(lambda part: self.backend.asarray(part) if isinstance(part, np.ndarray) else part, nest)
+        return map_nested(lambda part: self.backend.asarray(np.asarray(part, order="C")) if isinstance(part, np.ndarray) else part, nest)
 
     def _refuse_tracing(self, inputs: Any) -> None:
         if self.backend.is_traced(inputs):
@@ -181,4 +183,4 @@ class Solver:
 def _solve_member(solver: Solver, inputs: tuple[Instance, Start]) -> Solution:
     instance, start = inputs
     with solver.backend.context():
-        return solver._solve(instance, Start(*start[:2], *map(float, start[2:])), time.perf_counter())
+        return solver._solve(instance, Start(start.point, *map(float, start[1:])), time.perf_counter())

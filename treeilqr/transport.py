@@ -40,12 +40,8 @@ def _unpack(label: str, packed: bytes) -> Any:
         return _arrived[label]
 
 
-def spread(executor: Executor | None, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any]) -> list[T]:
+def spread(executor: Any, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any]) -> Iterator[T]:
     """`function(shared, item)` for each item, in order."""
-    return list(spread_lazily(executor, function, shared, items))
-
-
-def spread_lazily(executor: Any, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any]) -> Iterator[T]:
     if executor is None:
         yield from (function(shared, item) for item in items)
         return
@@ -72,3 +68,18 @@ class _Task:
 
     def run(self) -> list[Any]:
         return [self._function(self._shared, item) for item in self._items]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The items may hold lambdas, which only cloudpickle can send."""
+        try:
+            import cloudpickle as pickler
+        except ImportError:
+            pickler = pickle
+        try:
+            return _unpack_task, (self._function, self._shared, pickler.dumps(self._items))
+        except (pickle.PicklingError, AttributeError) as error:
+            raise TypeError(f"{error}. To send lambdas to other processes: pip install cloudpickle") from error
+
+
+def _unpack_task(function: Callable[[Any, Any], Any], shared: Any, items: bytes) -> _Task:
+    return _Task(function, shared, pickle.loads(items))

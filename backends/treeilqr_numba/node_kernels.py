@@ -6,6 +6,7 @@ import threading
 import numpy as np
 
 from treeilqr.backend import (
+    Direction,
     Evaluation,
     Instance,
     Linearisation,
@@ -60,7 +61,7 @@ class _Workspace(threading.local):
 class CompiledNodeKernels:
     def __init__(self, program: NodeProgram, dtype: np.dtype, n_threads: int) -> None:
         structure = program.structure
-        tapes = (*program.dynamics, *program.inner, *program.leaf, program.sharp_penalty, program.rounded_penalty)
+        tapes = (*program.dynamics, *program.inner, *program.leaf, program.sharp_penalty, program.rounded_penalty, program.next_dual)
         layout = structure.nx, structure.nu, program.n_params, program.is_equality.tolist(), program.bounded.tolist()
         library = compiler.load(lambda module: emit(module, program), dtype.name, [tape.digest for tape in tapes], layout, program.exact)
         self._linearise, self._repair, self._slopes, self._trial, self._advance = map(library.function, _EMITTERS)
@@ -71,30 +72,30 @@ class CompiledNodeKernels:
         chunks = np.unique(np.linspace(0, structure.n_nodes, n_chunks + 1).astype(np.int64))
         self._workspace = _Workspace(program, dtype, chunks, threads.control_block(n_threads if len(chunks) > 2 else 1))
 
-    def linearise(self, instance: Instance, point: Point, relaxation: Relaxation, damping: float) -> Linearisation:
+    def linearise(self, instance: Instance, point: Point, relaxation: Relaxation, damping: tuple[float, float]) -> Linearisation:
         workspace = self._workspace
-        call(self._linearise, (*instance, *point, *relaxation[:2], float(relaxation.smoothing), float(damping), *workspace.outputs))
+        call(self._linearise, (*instance, *point, *relaxation[:2], float(relaxation.smoothing), *map(float, damping), *workspace.outputs))
         totals = workspace.totals.tolist()
         finite = math.isfinite(totals[0] + totals[1] + totals[3])
-        return Linearisation(workspace.lqr, workspace.evaluation, Merit(*totals[:3]), Residuals(*totals[4:9]), finite)
+        return Linearisation(workspace.lqr, workspace.evaluation, Merit(*totals[:3]), Residuals(*totals[5:10]), totals[4], finite)
 
-    def repair(self, instance: Instance, lqr: LQRData, floor: float) -> LQRData:
+    def repair(self, instance: Instance, lqr: LQRData, floor: float, part: float) -> LQRData:
         Q, R, M = map(np.ascontiguousarray, (lqr.Q, lqr.R, lqr.M))
-        call(self._repair, (instance.share, Q, R, M, float(floor), *self._workspace.shared))
+        call(self._repair, (instance.share, Q, R, M, float(floor), float(part), *self._workspace.shared))
         return lqr._replace(Q=Q, R=R, M=M)
 
-    def slopes(self, instance: Instance, lqr: LQRData, direction: Point) -> Slopes:
+    def slopes(self, instance: Instance, lqr: LQRData, direction: Direction) -> Slopes:
         shared = self._workspace.shared
         call(self._slopes, (instance.share, lqr.c, lqr.q, lqr.r, *direction, *shared))
         return Slopes(*shared[0].tolist()[:3])
 
-    def trial(self, instance: Instance, point: Point, relaxation: Relaxation, direction: Point, step: float) -> Merit:
+    def trial(self, instance: Instance, point: Point, relaxation: Relaxation, direction: Direction, step: float) -> Merit:
         shared = self._workspace.shared
         call(self._trial, (*instance, *point, *relaxation[:2], float(relaxation.smoothing), *direction, float(step), *shared))
         return Merit(*shared[0].tolist()[:3])
 
-    def advance(self, point: Point, direction: Point, step: float) -> Point:
-        x, u, _ = point
-        moved = Point(np.empty(x.shape, x.dtype), np.empty(u.shape, x.dtype), np.empty(x.shape, x.dtype))
-        call(self._advance, (*point, *direction, *moved, float(step), *self._workspace.shared))
+    def advance(self, instance: Instance, point: Point, evaluation: Evaluation, direction: Direction, step: float) -> Point:
+        x, u, _, duals = point
+        moved = Point(np.empty(x.shape, x.dtype), np.empty(u.shape, x.dtype), np.empty(x.shape, x.dtype), np.empty(duals.shape, x.dtype))
+        call(self._advance, (*instance, *point, *evaluation, *direction, *moved, float(step), *self._workspace.shared))
         return moved

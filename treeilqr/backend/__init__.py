@@ -3,6 +3,7 @@
 from treeilqr.backend.contract import CONTRACT_VERSION, Backend, BackendError, unstack
 from treeilqr.backend.kernels import (
     Differentiated,
+    Direction,
     Evaluation,
     Instance,
     Linearisation,
@@ -28,6 +29,7 @@ __all__ = [
     "Backend",
     "BackendError",
     "Differentiated",
+    "Direction",
     "Evaluation",
     "Instance",
     "LQRData",

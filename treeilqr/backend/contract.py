@@ -122,6 +122,13 @@ class Backend:
     def cond(self, condition: Scalar, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
         return if_true() if condition else if_false()
 
+    def first_true(self, branches: Sequence[tuple[Scalar, Callable[[], T]]], otherwise: Callable[[], T]) -> T:
+        """The result of the first branch whose condition holds."""
+        for condition, branch in branches:
+            if condition:
+                return branch()
+        return otherwise()
+
     def while_loop(self, keep_going: Callable[[T], Scalar], body: Callable[[T], T], state: T) -> T:
         while keep_going(state):
             state = body(state)

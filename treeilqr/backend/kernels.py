@@ -93,6 +93,14 @@ class Point(NamedTuple):
     x: Array
     u: Array
     costates: Array
+    duals: Array
+    """`(n, n_rows)`: `w`, the multipliers that the last step predicted, or 0 for none."""
+
+
+class Direction(NamedTuple):
+    x: Array
+    u: Array
+    costates: Array
 
 
 class Relaxation(NamedTuple):
@@ -136,6 +144,8 @@ class Evaluation(NamedTuple):
     """`(n, n_rows)`: `g`, and 0 where a row is off."""
     multipliers: Array
     """`(n, n_rows)`: `y⁺`."""
+    curvatures: Array
+    """`(n, n_rows)`: how fast the LQR takes `y⁺` to grow with `g`."""
 
 
 class Linearisation(NamedTuple):
@@ -144,6 +154,8 @@ class Linearisation(NamedTuple):
     evaluation: Evaluation
     merit: Merit
     residuals: Residuals
+    cost_slope: Scalar
+    """The sum over the nodes of the largest slope of the weighted cost, in the entries that are free."""
     finite: Scalar
     """Whether all of the above is."""
 
@@ -163,22 +175,25 @@ class NodeKernels(Protocol):
     """The work of an iteration that is independent from node to node."""
 
     def linearise(
-        self, instance: Instance, point: Point, relaxation: Relaxation, damping: Scalar
+        self, instance: Instance, point: Point, relaxation: Relaxation, damping: tuple[Scalar, Scalar]
     ) -> Linearisation:
-        """The tree LQR of the augmented Lagrangian, with `damping * share` added to its diagonal."""
+        """The tree LQR of the augmented Lagrangian, with `damping * share` on the diagonals of `Q` and `R`."""
 
-    def repair(self, instance: Instance, lqr: LQRData, floor: Scalar) -> LQRData:
-        """Raise the eigenvalues of each node's `(x, u)` block to `floor * share`. It may overwrite `lqr`."""
+    def repair(self, instance: Instance, lqr: LQRData, floor: Scalar, part: Scalar) -> LQRData:
+        """Raise the eigenvalues of each node's `(x, u)` block by `part` of what they lack of `floor * share`.
 
-    def slopes(self, instance: Instance, lqr: LQRData, direction: Point) -> Slopes: ...
+        It may overwrite `lqr`.
+        """
+
+    def slopes(self, instance: Instance, lqr: LQRData, direction: Direction) -> Slopes: ...
 
     def trial(
-        self, instance: Instance, point: Point, relaxation: Relaxation, direction: Point, step: Scalar
+        self, instance: Instance, point: Point, relaxation: Relaxation, direction: Direction, step: Scalar
     ) -> Merit:
         """The merit at `point + step * direction`."""
 
-    def advance(self, point: Point, direction: Point, step: Scalar) -> Point:
-        """`point + step * direction`, in new arrays."""
+    def advance(self, instance: Instance, point: Point, evaluation: Evaluation, direction: Direction, step: Scalar) -> Point:
+        """`point + step * direction`, in new arrays. The duals are those that a full step predicts."""
 
 
 class Differentiated(Protocol):
@@ -214,8 +229,10 @@ class NodeProgram:
     bounded: np.ndarray
     """The entries of `z` that have bound rows."""
     sharp_penalty: Tape
-    """`(g, y, ρ, floor, cap)` -> `(term, y⁺, curvature)` for one row."""
+    """`(g, y, w, ρ, floor, cap)` -> `(term, y⁺, curvature, Hessian weight)` for one row."""
     rounded_penalty: Tape
-    """`(g, y, ρ, κ, cap)` -> the same, for an inequality while `κ > 0`."""
+    """`(g, y, w, ρ, κ, cap)` -> the same, for an inequality while `κ > 0`."""
+    next_dual: Tape
+    """`(w or else y⁺, predicted multiplier, floor, cap)` -> `w`."""
     exact: bool
     """Whether the Hessian has the curvature of the dynamics and the rows, or is Gauss-Newton."""

@@ -1,3 +1,6 @@
-"""Problems to run and to copy. Each module has `make_problem`, `X0`, `solve_arguments` and `draw`."""
+"""Problems to run and to copy. They are teaching material, and not part of the stable interface.
+
+Each module has `make_problem`, the start `X0`, `solve_arguments` for one plan and `episode` for a closed loop.
+"""
 
 NAMES = ("unicycle", "quad_pendulum", "intersection", "springs", "stirred_tank", "highway")

@@ -35,6 +35,9 @@ def rates(x: Any, u: Any, p: Any) -> Any:
     return np.hstack([x[4:], acceleration, ((u[0] - u[1]) * ARM - friction) / INERTIA, swing_acceleration])
 
 
+dynamics = ti.euler(rates, DT)
+
+
 def bob(x: Any) -> Any:
     return x[:2] + ROD * np.array([np.sin(x[3]), -np.cos(x[3])])
 
@@ -55,7 +58,7 @@ def make_problem(horizon: int = 200) -> ti.Problem:
         ti.Tree.chain(horizon),
         nx=8,
         nu=2,
-        dynamics=ti.euler(rates, DT),
+        dynamics=dynamics,
         stage_cost=lambda x, u, p: (Q @ (x - GOAL) ** 2 + 0.01 * np.sum((u - HOVER) ** 2)) / 2,
         terminal_cost=lambda x, p: Qf @ (x - GOAL) ** 2 / 2,
         state_constraints={"body": body_clearance, "bob": bob_clearance},
@@ -68,11 +71,11 @@ def solve_arguments(tree: ti.Tree, x0: np.ndarray) -> dict[str, Any]:
     return {"guess": (np.linspace(x0, GOAL, tree.n_nodes), HOVER)}
 
 
-def draw(axes: Any, tree: ti.Tree, x: np.ndarray, params: Any) -> None:
-    ti.plot.discs(axes, DISCS)
-    ti.plot.paths(axes, tree, x[:, :2])
-    for state in x[::10]:
-        arm = ARM * np.array([np.cos(state[2]), np.sin(state[2])])
-        axes.plot(*np.transpose([state[:2] - arm, state[:2] + arm]), "k", linewidth=2)
-        axes.plot(*np.transpose([state[:2], bob(state)]), "C3-o", markevery=[1], markersize=4, linewidth=1)
-    axes.set(xlabel=STATES[0], ylabel=STATES[1], aspect="equal")
+def episode(tree: ti.Tree, steps: int, seed: int) -> ti.Episode:
+    """The plant is the model."""
+    return ti.Episode(
+        X0,
+        plant=lambda x, u, step: dynamics(x, u, None),
+        steps=steps,
+        arguments=lambda x, step: {} if step else solve_arguments(tree, x),
+    )

@@ -47,3 +47,10 @@ def solve_arguments(tree: ti.Tree, x0: np.ndarray) -> dict[str, Any]:
     """The guess is a straight line to rest."""
     line = np.outer(1 - tree.stage / tree.stage.max(), x0)
     return {"params": edge_matrices(tree, masses=4), "guess": (line, np.zeros(3))}
+
+
+def episode(tree: ti.Tree, steps: int, seed: int) -> ti.Episode:
+    """The true stiffness is drawn from the range that the tree covers."""
+    A, B = sampled(4, np.random.default_rng(seed).uniform(0.8, 1.2))
+    params = edge_matrices(tree, masses=4)
+    return ti.Episode(X0, lambda x, u, step: A @ x + B @ u, steps, lambda x, step: {"params": params})

@@ -19,6 +19,9 @@ def rates(x: Any, u: Any, p: Any) -> Any:
     return np.array([speed * np.cos(heading), speed * np.sin(heading), u[0], u[1]])
 
 
+dynamics = ti.euler(rates, DT)
+
+
 def clearance(x: Any, p: Any) -> Any:
     return DISCS[:, 2] ** 2 - np.sum((x[:2] - DISCS[:, :2]) ** 2, axis=1)
 
@@ -29,7 +32,7 @@ def make_problem(horizon: int = 50) -> ti.Problem:
         ti.Tree.chain(horizon),
         nx=4,
         nu=2,
-        dynamics=ti.euler(rates, DT),
+        dynamics=dynamics,
         stage_cost=lambda x, u, p: (Q @ (x - GOAL) ** 2 + R @ u**2) / 2,
         terminal_cost=lambda x, p: Qf @ (x - GOAL) ** 2 / 2,
         state_constraints={"obstacles": clearance},
@@ -42,8 +45,11 @@ def solve_arguments(tree: ti.Tree, x0: np.ndarray) -> dict[str, Any]:
     return {"guess": (np.linspace(x0, GOAL, tree.n_nodes), np.zeros(2))}
 
 
-def draw(axes: Any, tree: ti.Tree, x: np.ndarray, params: Any) -> None:
-    ti.plot.discs(axes, DISCS)
-    ti.plot.paths(axes, tree, x[:, :2])
-    axes.plot(*GOAL[:2], "k*", markersize=12, label="goal")
-    axes.set(xlabel=STATES[0], ylabel=STATES[1], aspect="equal")
+def episode(tree: ti.Tree, steps: int, seed: int) -> ti.Episode:
+    """The plant is the model. Only the first step needs a guess."""
+    return ti.Episode(
+        X0,
+        plant=lambda x, u, step: dynamics(x, u, None),
+        steps=steps,
+        arguments=lambda x, step: {} if step else solve_arguments(tree, x),
+    )

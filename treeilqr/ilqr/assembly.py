@@ -21,5 +21,5 @@ def node_kernels(backend: Backend, structure: Structure, model: Model, rows: Row
 
 
 @cache
-def _penalty_tapes() -> tuple[Tape, Tape]:
-    return record_scalar_function(penalty.sharp, 5), record_scalar_function(penalty.rounded, 5)
+def _penalty_tapes() -> tuple[Tape, Tape, Tape]:
+    return record_scalar_function(penalty.sharp, 6), record_scalar_function(penalty.rounded, 6), record_scalar_function(penalty.next_dual, 4)

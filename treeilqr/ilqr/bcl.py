@@ -1,55 +1,91 @@
-"""The outer loop: the bound-constrained Lagrangian rule for the multipliers, penalties and tolerances."""
+"""The outer loop: the bound-constrained Lagrangian rule, and the schedule of the smoothing."""
 
-from typing import NamedTuple
+import math
 
 from treeilqr.backend import Backend, Instance, Linearisation, Relaxation
 from treeilqr.backend.kernels import Array, Scalar
+from treeilqr.ilqr.state import Progress, Start, Targets
 from treeilqr.options import Options
 
-import os
-T = lambda k, d: float(os.environ.get(k, d))
-
-
-class Targets(NamedTuple):
-    penalty: Scalar
-    """`ρ`. No row's is larger."""
-    inner: Scalar
-    """`ω`: the KKT residual that ends the inner loop."""
-    feasibility: Scalar
-    """`η`: the violation below which the multipliers are trusted."""
+_SLOPE_OF_UNIT_COST = 10.0
+_CENTRED = 3.0
+_INEXACT = 0.1
+_CAUTION_UNDER_REPAIR = 0.03
+_SHORT_STEP = 0.2
+_MOST_SMOOTHING_PER_PENALTY = 1e-2
+_SMOOTHING_PER_GAIN = 0.1
+_LEAST_SMOOTHING_PER_TOL = 1e-3
+_PENALTY_RELIEF = 100.0
 
 
 class OuterLoop:
-    def __init__(self, backend: Backend, options: Options) -> None:
+    def __init__(self, backend: Backend, options: Options, is_equality: Array) -> None:
         self._backend, self._options = backend, options
+        self._is_inequality = backend.constant(1.0 - is_equality)
 
-    def start(self, instance: Instance, estimates: Array, penalty: Scalar, smoothing: Scalar) -> tuple[Relaxation, Targets]:
-        penalties = penalty * instance.share[:, None] + self._backend.xp.zeros_like(estimates)
-        return Relaxation(estimates, penalties, smoothing), self._reset(penalty)
+    def start(self, instance: Instance, start: Start) -> tuple[Relaxation, Targets]:
+        backend, xp, share = self._backend, self._backend.xp, instance.share[:, None]
+        (count,) = backend.read(xp.sum(xp.where(instance.caps > 0, share * self._is_inequality, 0.0)))
+        estimates = start.point.duals
+        smoothing = backend.scalars.where((count > 0) & (start.smoothing >= _LEAST_SMOOTHING_PER_TOL * self._options.tol), start.smoothing, 0.0)
+        relaxation = Relaxation(estimates, start.penalty * share + xp.zeros_like(estimates), smoothing)
+        cost_scale = 0.0 if self._options.adaptive else 1.0
+        return relaxation, Targets(start.penalty, *self._loose(start.penalty), cost_scale, count, math.inf, 0)
 
-    def update(self, relaxation: Relaxation, targets: Targets, model: Linearisation) -> tuple[Relaxation, Targets]:
-        backend, options, s, xp = self._backend, self._options, self._backend.scalars, self._backend.xp
-        multipliers, shift = model.evaluation.multipliers, model.residuals.shift
-        smoothing = relaxation.smoothing / 10
-        smoothing = s.where(smoothing < options.tol, 0.0, smoothing)
+    def cost_scale(self, instance: Instance, model: Linearisation) -> Scalar:
+        """A steep cost would overwhelm the first penalty, and drag the plan far outside its bounds."""
+        (total_share,) = self._backend.read(self._backend.xp.sum(instance.share))
+        return self._backend.scalars.maximum(model.cost_slope / (_SLOPE_OF_UNIT_COST * total_share), 1.0)
 
-        def trust_multipliers() -> tuple[Relaxation, Targets]:
-            rho = s.maximum(targets.penalty, 2.0)
-            inner = s.maximum(targets.inner / rho ** options.inner_tol_exponents[1], options.tol)
-            feasibility = s.maximum(targets.feasibility / rho ** options.feasibility_tol_exponents[1], options.tol)
-            estimates = xp.asarray(multipliers, copy=True)
-            return Relaxation(estimates, relaxation.penalties, smoothing), Targets(targets.penalty, inner, feasibility)
+    def is_inner_done(self, relaxation: Relaxation, targets: Targets, progress: Progress, residual: Scalar, shift: Scalar) -> Scalar:
+        s = self._backend.scalars
+        is_done = residual <= s.maximum(targets.inner * targets.cost_scale, self._options.tol)
+        if self._options.adaptive:
+            # More accuracy is wasted once it is small beside the error that smoothing and violation cause.
+            error = _CENTRED * targets.n_inequalities * relaxation.smoothing
+            error += _INEXACT * targets.penalty * targets.cost_scale * shift * shift
+            # A repaired Hessian understates what is left to gain.
+            error *= s.where(progress.repair > 0, _CAUTION_UNDER_REPAIR, 1.0)
+            is_done |= (progress.step == 1) & (progress.decrease <= error)
+        return is_done & (progress.best_residual < math.inf)
 
-        def raise_penalty() -> tuple[Relaxation, Targets]:
-            growth = s.minimum(options.penalty_growth, options.max_penalty / targets.penalty)
-            return Relaxation(relaxation.estimates, growth * relaxation.penalties, smoothing), self._reset(growth * targets.penalty)
+    def update(self, relaxation: Relaxation, targets: Targets, model: Linearisation, is_stalled: Scalar) -> tuple[Relaxation, Targets]:
+        backend, options, s = self._backend, self._options, self._backend.scalars
+        shift, rho = model.residuals.shift, targets.penalty
+        is_trusted = shift <= targets.feasibility
 
-        return backend.cond(shift <= targets.feasibility, trust_multipliers, raise_penalty)
-
-    def _reset(self, penalty: Scalar) -> Targets:
-        options, s = self._options, self._backend.scalars
-        return Targets(
-            penalty,
-            s.maximum(options.inner_tol / penalty ** options.inner_tol_exponents[0], options.tol),
-            s.maximum(options.feasibility_tol / penalty ** options.feasibility_tol_exponents[0], options.tol),
+        growth = s.where(is_trusted, 1.0, s.minimum(options.penalty_growth, options.max_penalty / rho))
+        # The penalty magnifies rounding errors, and is not needed once the multipliers are right.
+        growth = s.where(is_stalled, s.maximum(1 / _PENALTY_RELIEF, 1 / s.maximum(rho, 1.0)), growth)
+        penalties = backend.cond(growth == 1, lambda: relaxation.penalties, lambda: growth * relaxation.penalties)
+        estimates = backend.cond(
+            is_trusted | options.adaptive, lambda: backend.xp.asarray(model.evaluation.multipliers, copy=True), lambda: relaxation.estimates
         )
+
+        base = s.maximum(rho, 2.0)
+        tight = targets.inner / base ** options.inner_tol_exponents[1], targets.feasibility / base ** options.feasibility_tol_exponents[1]
+        loose = self._loose(growth * rho)
+        inner, feasibility = s.where(is_trusted, tight[0], loose[0]), s.maximum(s.where(is_trusted, tight[1], loose[1]), options.tol)
+        targets = Targets(growth * rho, inner, feasibility, targets.cost_scale, targets.n_inequalities, shift, targets.stalls + is_stalled)
+        return Relaxation(estimates, penalties, self._lowered(relaxation.smoothing, targets)), targets
+
+    def smoothing_after_step(self, smoothing: Scalar, targets: Targets, progress: Progress) -> Scalar:
+        """Short steps that still gain much mean that rows keep surprising them: round the kinks more."""
+        if not (self._options.adaptive and self._options.smoothing):
+            return smoothing
+        s, count = self._backend.scalars, targets.n_inequalities
+        wanted = _SMOOTHING_PER_GAIN * progress.gain / s.where(count > 0, count, math.inf)
+        wanted = s.minimum(wanted, _MOST_SMOOTHING_PER_PENALTY * targets.penalty * targets.cost_scale)
+        is_raised = (progress.step < _SHORT_STEP) & (wanted > s.maximum(smoothing, _LEAST_SMOOTHING_PER_TOL * self._options.tol))
+        return s.where(is_raised, wanted, smoothing)
+
+    def _lowered(self, smoothing: Scalar, targets: Targets) -> Scalar:
+        """Tenfold at first, then faster, and in the end to zero."""
+        s, options = self._backend.scalars, self._options
+        lowered = smoothing * s.minimum(0.1, (smoothing / ((options.smoothing or 1.0) * targets.cost_scale)) ** 0.4)
+        return s.where(lowered < _LEAST_SMOOTHING_PER_TOL * options.tol * targets.cost_scale, 0.0, lowered)
+
+    def _loose(self, penalty: Scalar) -> tuple[Scalar, Scalar]:
+        options = self._options
+        feasibility = options.feasibility_tol / penalty ** options.feasibility_tol_exponents[0]
+        return options.inner_tol / penalty ** options.inner_tol_exponents[0], self._backend.scalars.maximum(feasibility, options.tol)

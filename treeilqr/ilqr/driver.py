@@ -4,167 +4,104 @@ Decisions go through `backend.cond` and `backend.scalars`, so that a compiler ca
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from treeilqr.backend import (
-    Backend,
-    Evaluation,
-    Instance,
-    Linearisation,
-    LQRKernel,
-    LQRResult,
-    NodeKernels,
-    Point,
-    Relaxation,
-    Residuals,
-)
+from treeilqr.backend import Backend, Direction, Evaluation, Instance, Linearisation, LQRKernel, NodeKernels, Relaxation, Residuals
 from treeilqr.backend.kernels import Array, Scalar
-from treeilqr.ilqr.bcl import OuterLoop, Targets
-from treeilqr.ilqr.line_search import LineSearch
+from treeilqr.ilqr.bcl import OuterLoop
+from treeilqr.ilqr.newton import INPUT_DAMPING, Newton
+from treeilqr.ilqr.state import RUNNING, Policy, Progress, Report, Start, State
 from treeilqr.options import Options
 from treeilqr.status import Status
 
-RUNNING = -1
 _MOST_IDLE_STEPS = 6
-_MOST_DAMPING = 1e12
+_MOST_STALLS = 3
+_RESTART_PENALTY_FACTOR = 100.0
+_LARGE_COSTATE = {"float64": 1e6, "float32": 1.0}
+"""Beyond this, rounding alone keeps the gradient from zero, so stationarity is measured relative to it."""
 
-
-class Start(NamedTuple):
-    point: Point
-    estimates: Array
-    penalty: Scalar
-    smoothing: Scalar
-
-
-class Progress(NamedTuple):
-    """What the Newton steps carry from one to the next."""
-
-    iterations: Scalar
-    step: Scalar
-    blocked: Scalar
-    merit_penalty: Scalar
-    damping: Scalar
-    best_residual: Scalar
-    """Since the last outer update. Infinite until the first step after it."""
-    idle_steps: Scalar
-    """Steps in a row that lowered neither the merit nor the residual."""
-    failure: Scalar
-    """The status to end with if steps keep failing."""
-
-
-class Newton(NamedTuple):
-    """The last tree LQR that was solved."""
-
-    direction: Point
-    gains: Array
-
-
-class Report(NamedTuple):
-    """The last linearisation's findings. They belong to the current point once the loop is done."""
-
-    evaluation: Evaluation
-    defects: Array
-    residuals: Residuals
-
-
-class State(NamedTuple):
-    status: Scalar
-    point: Point
-    newton: Newton
-    relaxation: Relaxation
-    targets: Targets
-    progress: Progress
-    report: Report
-    limit: Scalar
-    """On the iterations. A deadline lowers it."""
+_CONVERGED, _MAX_ITERATIONS, _INFEASIBLE, _NOT_FINITE = map(int, (Status.CONVERGED, Status.MAX_ITERATIONS, Status.INFEASIBLE, Status.NOT_FINITE))
 
 
 class Driver:
-    def __init__(self, backend: Backend, kernels: NodeKernels, lqr: LQRKernel, options: Options) -> None:
-        self._backend, self._kernels, self._lqr, self._options = backend, kernels, lqr, options
-        self._outer = OuterLoop(backend, options)
-        self._line_search = LineSearch(backend, kernels, options)
+    def __init__(self, backend: Backend, kernels: NodeKernels, lqr: LQRKernel, options: Options, is_equality: Array) -> None:
+        self._backend, self._kernels, self._options = backend, kernels, options
+        self._outer = OuterLoop(backend, options, is_equality)
+        self._newton = Newton(backend, kernels, lqr, options)
+        self._large_costate = _LARGE_COSTATE[backend.dtype.name]
 
     def run(self, instance: Instance, start: Start) -> State:
-        state = self.init(instance, start)
-        return self._backend.while_loop(lambda state: state.status == RUNNING, lambda state: self.step(instance, state), state)
+        return self._backend.while_loop(
+            lambda state: state.status == RUNNING, lambda state: self.step(instance, start, state), self.init(instance, start)
+        )
 
     def init(self, instance: Instance, start: Start) -> State:
-        point, estimates = start.point, start.estimates
-        relaxation, targets = self._outer.start(instance, estimates, start.penalty, start.smoothing)
-        gains = self._backend.constant(np.zeros(point.u.shape + point.x.shape[-1:]))
-        progress = Progress(0, 0.0, 0.0, 0.0, 0.0, math.inf, 0, int(Status.STALLED))
-        unset = Report(Evaluation(instance.weight, estimates, estimates), point.x, Residuals(*[math.inf] * 5))
-        return State(RUNNING, point, Newton(point, gains), relaxation, targets, progress, unset, self._options.max_iterations)
+        backend, options, point = self._backend, self._options, start.point
+        relaxation, targets = self._outer.start(instance, start)
+        if not options.adaptive:
+            point = point._replace(duals=backend.xp.zeros_like(point.duals))
+        progress = Progress(0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, math.inf, 0, int(Status.STALLED))
+        # These only hold the places of the first step's results.
+        policy = Policy(Direction(*point[:3]), backend.constant(np.zeros(point.u.shape + point.x.shape[-1:])))
+        report = Report(Evaluation(instance.weight, *[point.duals] * 3), point.x, Residuals(*[math.inf] * 5), math.inf)
+        return State(RUNNING, point, relaxation, targets, progress, policy, report, options.adaptive, options.max_iterations)
 
     def done(self, state: State) -> Scalar:
         return state.status != RUNNING
 
-    def step(self, instance: Instance, state: State) -> State:
-        """Linearise, and then stop, update the relaxation, or take a Newton step."""
+    def step(self, instance: Instance, start: Start, state: State) -> State:
+        """Linearise, and then stop, change the relaxation, or take a Newton step."""
         backend, s, options = self._backend, self._backend.scalars, self._options
-        _, point, newton, relaxation, targets, progress, _, limit = state
-        model = self._kernels.linearise(instance, point, relaxation, progress.damping)
-        residuals = model.residuals
-        residual = s.maximum(residuals.stationarity, residuals.defect)
+        _, point, relaxation, targets, progress, policy, _, may_restart, limit = state
+        model = self._kernels.linearise(instance, point, relaxation, (progress.damping, INPUT_DAMPING * progress.damping))
+        stationarity, defect, shift, violation, costate = model.residuals
+        residual = s.maximum(stationarity / s.maximum(costate / self._large_costate, 1.0), defect)
 
-        has_stepped = progress.best_residual < math.inf
         is_stuck = progress.idle_steps >= _MOST_IDLE_STEPS
-        is_inner_done = (has_stepped & (residual <= targets.inner)) | is_stuck
-        is_settled = (residuals.shift <= options.tol) & (relaxation.smoothing == 0)
-        is_exhausted = is_inner_done & (targets.penalty >= options.max_penalty) & (residuals.shift > targets.feasibility)
+        is_inner_done = self._outer.is_inner_done(relaxation, targets, progress, residual, shift) | is_stuck
+        is_settled = (shift <= options.tol) & (relaxation.smoothing == 0)
+        is_exhausted = is_inner_done & (targets.penalty >= 0.999 * options.max_penalty) & (shift > s.maximum(0.9 * targets.last_shift, options.tol))
+        is_infeasible = is_exhausted & (violation > options.tol)
 
-        status = s.where(progress.iterations >= limit, int(Status.MAX_ITERATIONS), RUNNING)
-        status = s.where(is_stuck & is_settled, progress.failure, status)
-        status = s.where(is_exhausted, int(Status.INFEASIBLE), status)
-        status = s.where(is_settled & (residual <= options.tol) & (progress.iterations > 0), int(Status.CONVERGED), status)
-        status = s.where(model.finite, status, int(Status.NOT_FINITE))
-        state = State(status, point, newton, relaxation, targets, progress, Report(model.evaluation, model.lqr.c, residuals), limit)
+        status = s.where(progress.iterations >= limit, _MAX_ITERATIONS, RUNNING)
+        status = s.where(is_stuck & ((is_settled & (targets.stalls >= _MOST_STALLS)) | is_exhausted), progress.failure, status)
+        status = s.where(is_infeasible, s.where(may_restart & (progress.iterations < limit), RUNNING, _INFEASIBLE), status)
+        status = s.where(is_settled & (residual <= options.tol) & (progress.iterations > 0), _CONVERGED, status)
+        status = s.where(model.finite, status, _NOT_FINITE)
+        report = Report(model.evaluation, model.lqr.c, model.residuals, residual)
+        state = State(status, point, relaxation, targets, progress, policy, report, may_restart, limit)
 
-        def update() -> State:
-            new_relaxation, new_targets = self._outer.update(relaxation, targets, model)
-            fresh = progress._replace(best_residual=math.inf, idle_steps=0)
-            return State(status, point, newton, new_relaxation, new_targets, fresh, state.report, limit)
+        def outer_step() -> State:
+            new_relaxation, new_targets = self._outer.update(relaxation, targets, model, is_stuck & is_settled)
+            damping = s.where(is_stuck, 0.0, progress.damping)
+            fresh = progress._replace(best_residual=math.inf, gain=0.0, idle_steps=0, damping=damping)
+            return State(status, point, new_relaxation, new_targets, fresh, policy, report, may_restart, limit)
 
-        def go_on() -> State:
-            return backend.cond(is_inner_done, update, lambda: self._newton_step(instance, state, model, residual))
+        def newton_step() -> State:
+            new_point, new_progress, new_policy = self._newton.step(instance, state, model, residual)
+            smoothing = self._outer.smoothing_after_step(relaxation.smoothing, targets, new_progress)
+            return State(status, new_point, Relaxation(*relaxation[:2], smoothing), targets, new_progress, new_policy, report, may_restart, limit)
 
-        return backend.cond(status == RUNNING, go_on, lambda: state)
+        branches = [
+            (status != RUNNING, lambda: state),
+            (targets.cost_scale == 0, lambda: self._rescaled(instance, state, model)),
+            (is_infeasible, lambda: self._restarted(instance, start, state)),
+            (is_inner_done, outer_step),
+        ]
+        return backend.first_true(branches, newton_step)
 
-    def _newton_step(self, instance: Instance, state: State, model: Linearisation, residual: Scalar) -> State:
-        backend, s, kernels = self._backend, self._backend.scalars, self._kernels
-        status, point, newton, relaxation, targets, progress, report, limit = state
-        result = self._direction(instance, model)
-        direction = Point(result.x, result.u, result.costates)
-        search = self._line_search(instance, point, relaxation, model, direction, progress.merit_penalty)
-        is_solved = (result.nonconvex_node < 0) & result.finite
-        step = s.where(is_solved, search.step, 0.0)
-        newton = backend.cond(is_solved, lambda: Newton(direction, result.gains), lambda: state.newton)
-        point = backend.cond(step > 0, lambda: kernels.advance(point, direction, step), lambda: point)
+    def _rescaled(self, instance: Instance, state: State, model: Linearisation) -> State:
+        scale = self._outer.cost_scale(instance, model)
+        estimates, penalties, smoothing = state.relaxation
+        relaxation = Relaxation(estimates, scale * penalties, scale * smoothing)
+        return state._replace(relaxation=relaxation, targets=state.targets._replace(cost_scale=scale))
 
-        damping = progress.damping
-        damping = s.where(step < 0.01, s.minimum(s.maximum(100 * damping, 1e-4), _MOST_DAMPING), s.where(step > 0.4, damping / 10, damping))
-        is_idle = (residual > 0.9 * progress.best_residual) & s.logical_not(search.measurable)
-        progress = Progress(
-            iterations=progress.iterations + 1,
-            step=step,
-            blocked=s.where(is_solved, search.blocked, 0.0),
-            merit_penalty=s.where(is_solved, search.merit_penalty, progress.merit_penalty),
-            damping=s.where(damping < 1e-8, 0.0, damping),
-            best_residual=s.minimum(residual, progress.best_residual),
-            idle_steps=s.where(is_idle, progress.idle_steps + 1, 0),
-            failure=s.where(is_solved, s.where(search.blocked > 0, int(Status.NOT_FINITE), int(Status.STALLED)), int(Status.NOT_CONVEX)),
-        )
-        return State(status, point, newton, relaxation, targets, progress, report, limit)
-
-    def _direction(self, instance: Instance, model: Linearisation) -> LQRResult:
-        """The Newton direction, with the Hessian repaired only if the tree LQR is not convex without."""
-        unmoved = model.lqr.c[0, :]  # zeros, since the root has no defect
-        exact = self._lqr.solve(model.lqr, unmoved)
-
-        def repaired() -> LQRResult:
-            return self._lqr.solve(self._kernels.repair(instance, model.lqr, self._options.eigenvalue_floor), unmoved)
-
-        return self._backend.cond((exact.nonconvex_node < 0) & exact.finite, lambda: exact, repaired)
+    def _restarted(self, instance: Instance, start: Start, state: State) -> State:
+        """A weak penalty can let a plan slip to the wrong side of an obstacle. Try once more with a strong one."""
+        options, zeros_like = self._options, self._backend.xp.zeros_like
+        _, _, costates, duals = start.point
+        point = start.point._replace(costates=zeros_like(costates), duals=zeros_like(duals))
+        fresh = self.init(instance, Start(point, min(_RESTART_PENALTY_FACTOR * options.penalty, options.max_penalty), options.smoothing))
+        progress = fresh.progress._replace(iterations=state.progress.iterations)
+        return fresh._replace(progress=progress, policy=state.policy, may_restart=False, limit=state.limit)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from treeilqr.backend import Backend, Instance, Linearisation, NodeKernels, Point, Relaxation
+from treeilqr.backend import Backend, Direction, Instance, Linearisation, NodeKernels, Point, Relaxation
 from treeilqr.backend.kernels import Scalar
 from treeilqr.options import Options
 
@@ -14,6 +14,8 @@ class Search(NamedTuple):
     """0 if none was accepted."""
     blocked: Scalar
     """The smallest rejected step at which the model was not finite, or 0."""
+    decrease: Scalar
+    """Minus the merit's slope."""
     merit_penalty: Scalar
     measurable: Scalar
     """Whether the decrease that the step should give is larger than the merit's rounding error."""
@@ -27,7 +29,7 @@ class LineSearch:
         self._tiny = float(np.finfo(backend.dtype).tiny) ** 0.5
 
     def __call__(
-        self, instance: Instance, point: Point, relaxation: Relaxation, model: Linearisation, direction: Point, mu: Scalar
+        self, instance: Instance, point: Point, relaxation: Relaxation, model: Linearisation, direction: Direction, mu: Scalar
     ) -> Search:
         s, kernels = self._backend.scalars, self._kernels
         slopes, squares = kernels.slopes(instance, model.lqr, direction), model.merit.defect_squares
@@ -53,4 +55,4 @@ class LineSearch:
             return finite & (merit <= start + self._options.armijo * step * slope + noise), finite
 
         step, blocked = self._backend.first_accepted(attempt, self._steps)
-        return Search(step, blocked, mu, -step * slope > noise)
+        return Search(step, blocked, -slope, mu, -step * slope > noise)

@@ -6,6 +6,7 @@ import numpy as np
 
 from treeilqr.backend import (
     Backend,
+    Direction,
     Evaluation,
     Instance,
     Linearisation,
@@ -20,7 +21,7 @@ from treeilqr.backend import (
 from treeilqr.backend.kernels import Array, Scalar
 from treeilqr.ilqr import penalty
 from treeilqr.ilqr.functions import NodeFunction, differentiated
-from treeilqr.ilqr.repair import raise_eigenvalues
+from treeilqr.ilqr.repair import eigenvalue_deficit
 from treeilqr.ilqr.rows import Rows
 from treeilqr.lqr.gather import SumInto, Take
 from treeilqr.model.nodes import Model
@@ -29,7 +30,7 @@ from treeilqr.model.nodes import Model
 class _Penalised(NamedTuple):
     evaluation: Evaluation
     terms: Array
-    curvatures: Array
+    weights: Array
 
 
 class ArrayKernels:
@@ -47,34 +48,37 @@ class ArrayKernels:
         self._is_equality = backend.constant(rows.is_equality)
         # The root's state is given and a leaf has no input, so neither is a variable.
         is_state = np.arange(self._nz) < self._nx
+        self._is_state = backend.constant(1.0 * is_state)
         self._is_free = backend.constant(np.where(is_state, structure.parents[:, None] >= 0, ~structure.is_leaf[:, None]))
 
-    def linearise(self, instance: Instance, point: Point, relaxation: Relaxation, damping: Scalar) -> Linearisation:
+    def linearise(self, instance: Instance, point: Point, relaxation: Relaxation, damping: tuple[Scalar, Scalar]) -> Linearisation:
         xp, nx, matmul, m = self._xp, self._nx, self._backend.matmul, self._rows.n_model
         z = xp.concat([point.x, point.u], axis=1)
-        penalised = self._penalise(instance, z, relaxation)
-        evaluation, curvatures = penalised.evaluation, penalised.curvatures
+        penalised = self._penalise(instance, z, point.duals, relaxation)
+        evaluation, curvatures = penalised.evaluation, penalised.evaluation.curvatures
         multipliers, costates = evaluation.multipliers, point.costates[1:, :]
         curved = float(self._exact)
 
-        weights = xp.concat([instance.weight[:, None], curved * multipliers[:, :m]], axis=1)
+        weights = xp.concat([instance.weight[:, None], curved * penalised.weights[:, :m]], axis=1)
         _, jacobian, hessian = self._node.derivatives(z, instance.params, weights)
         J = xp.where((multipliers[:, :m, None] != 0) | (curvatures[:, :m, None] != 0), jacobian[:, 1:, :], 0.0)
         following, F, edge_hessian = self._dynamics.derivatives(self._parent(z), instance.params[1:, :], curved * costates)
 
         lower, upper = self._rows.lower, self._rows.upper
+        cost_gradient = instance.weight[:, None] * jacobian[:, 0, :]
         gradient = (
-            instance.weight[:, None] * jacobian[:, 0, :]
+            cost_gradient
             + xp.sum(multipliers[:, :m, None] * J, axis=1)
             + matmul(multipliers[:, upper] - multipliers[:, lower], self._select)
             + self._sum_children(xp.sum(costates[:, :, None] * F, axis=1))
             - xp.concat([point.costates, xp.zeros_like(point.u)], axis=1)
         )
-        diagonal = matmul(curvatures[:, upper] + curvatures[:, lower], self._select) + damping * instance.share[:, None]
+        diagonal = matmul(curvatures[:, upper] + curvatures[:, lower], self._select)
+        diagonal = diagonal + instance.share[:, None] * (damping[0] * self._is_state + damping[1] * (1 - self._is_state))
         hessian = hessian + matmul(J.mT, curvatures[:, :m, None] * J) + diagonal[:, :, None] * self._identity
         hessian = hessian + self._sum_children(edge_hessian)
         # The root's state keeps its gradient, from which the LQR gives the root's costate.
-        is_used = self._is_free | self._backend.constant(np.arange(self._nz) < nx)
+        is_used = self._is_free | (self._is_state > 0)
         gradient = xp.where(is_used & (self._is_free | xp.isfinite(gradient)), gradient, 0.0)
         is_pair = self._is_free[:, :, None] & self._is_free[:, None, :]
         hessian = xp.where(is_used[:, :, None] & is_used[:, None, :] & (is_pair | xp.isfinite(hessian)), hessian, 0.0)
@@ -94,18 +98,19 @@ class ArrayKernels:
             xp.max(xp.abs(multipliers - relaxation.estimates) / relaxation.penalties),
             xp.max(xp.where((instance.caps == xp.inf) & (excess > 0), excess, 0.0)),
             xp.max(xp.abs(self._with_root_row(costates))),
+            xp.sum(xp.max(xp.abs(xp.where(self._is_free, cost_gradient, 0.0)), axis=1)),
             xp.sum(hessian) + xp.sum(F) + xp.sum(gradient) + xp.sum(z),
         )
         finite = self._backend.scalars.isfinite(scalars[0] + scalars[1] + scalars[-1])
-        return Linearisation(lqr, evaluation, Merit(*scalars[:3]), Residuals(*scalars[3:-1]), finite)
+        return Linearisation(lqr, evaluation, Merit(*scalars[:3]), Residuals(*scalars[3:8]), scalars[8], finite)
 
-    def repair(self, instance: Instance, lqr: LQRData, floor: Scalar) -> LQRData:
+    def repair(self, instance: Instance, lqr: LQRData, floor: Scalar, part: Scalar) -> LQRData:
         xp, nx = self._xp, self._nx
         block = xp.concat([xp.concat([lqr.Q, lqr.M.mT], axis=2), xp.concat([lqr.M, lqr.R], axis=2)], axis=1)
-        block = raise_eigenvalues(self._backend, block, floor * instance.share)
+        block = block + part * eigenvalue_deficit(self._backend, block, floor * instance.share)
         return lqr._replace(Q=block[:, :nx, :nx], M=block[:, nx:, :nx], R=block[:, nx:, nx:])
 
-    def slopes(self, instance: Instance, lqr: LQRData, direction: Point) -> Slopes:
+    def slopes(self, instance: Instance, lqr: LQRData, direction: Direction) -> Slopes:
         xp, costates = self._xp, direction.costates[1:, :]
         return Slopes(
             *self._backend.read(
@@ -115,16 +120,26 @@ class ArrayKernels:
             )
         )
 
-    def trial(self, instance: Instance, point: Point, relaxation: Relaxation, direction: Point, step: Scalar) -> Merit:
-        point = self.advance(point, direction, step)
+    def trial(self, instance: Instance, point: Point, relaxation: Relaxation, direction: Direction, step: Scalar) -> Merit:
+        point = _moved(point, direction, step, point.duals)
         z = self._xp.concat([point.x, point.u], axis=1)
         defects = self._dynamics.values(self._parent(z), instance.params[1:, :]) - point.x[1:, :]
-        return Merit(*self._backend.read(*self._merit(instance, point, self._penalise(instance, z, relaxation), defects)))
+        return Merit(*self._backend.read(*self._merit(instance, point, self._penalise(instance, z, point.duals, relaxation), defects)))
 
-    def advance(self, point: Point, direction: Point, step: Scalar) -> Point:
-        return Point(*(part + step * change for part, change in zip(point, direction, strict=True)))
+    def advance(self, instance: Instance, point: Point, evaluation: Evaluation, direction: Direction, step: Scalar) -> Point:
+        xp, caps, (_, _, multipliers, curvatures) = self._xp, instance.caps, evaluation
+        z, change = xp.concat([point.x, point.u], axis=1), xp.concat([direction.x, direction.u], axis=1)
+        rises = [xp.take(change, self._bounded, axis=1)]
+        rises.insert(0, -rises[0])
+        if self._rows.n_model:
+            _, jacobian, _ = self._node.derivatives(z, instance.params, xp.zeros_like(caps[:, : 1 + self._rows.n_model]))
+            moves = change[:, None, :]
+            rises.insert(0, xp.sum(xp.where(moves != 0, jacobian[:, 1:, :] * moves, 0.0), axis=2))
+        predicted = multipliers + xp.where(curvatures > 0, curvatures * xp.concat(rises, axis=1), 0.0)
+        w = xp.where(point.duals == 0, multipliers, point.duals)
+        return _moved(point, direction, step, *penalty.next_dual(xp, w, predicted, xp.where(self._is_equality, -caps, 0.0), caps))
 
-    def _penalise(self, instance: Instance, z: Array, relaxation: Relaxation) -> _Penalised:
+    def _penalise(self, instance: Instance, z: Array, w: Array, relaxation: Relaxation) -> _Penalised:
         xp, caps = self._xp, instance.caps
         values, bounded = self._node.values(z, instance.params), xp.take(z, self._bounded, axis=1)
         lower, upper = instance.limits[:, : bounded.shape[1]], instance.limits[:, bounded.shape[1] :]
@@ -132,17 +147,17 @@ class ArrayKernels:
         g = xp.where(is_on, xp.concat([values[:, 1:], lower - bounded, bounded - upper], axis=1), 0.0)
         y, rho, kappa = relaxation
 
-        def sharp() -> tuple[Array, ...]:
-            return penalty.sharp(xp, g, y, rho, xp.where(self._is_equality, -caps, 0.0), caps)
+        def sharp() -> penalty.Penalty:
+            return penalty.sharp(xp, g, y, w, rho, xp.where(self._is_equality, -caps, 0.0), caps)
 
-        def rounded() -> tuple[Array, ...]:
-            parts = penalty.rounded(xp, g, y, rho, kappa * instance.share[:, None], caps)
+        def rounded() -> penalty.Penalty:
+            parts = penalty.rounded(xp, g, y, w, rho, kappa * instance.share[:, None], caps)
             if not self._rows.is_equality.any():
                 return parts
-            return tuple(xp.where(self._is_equality, *pair) for pair in zip(sharp(), parts, strict=True))
+            return penalty.Penalty(*(xp.where(self._is_equality, *pair) for pair in zip(sharp(), parts, strict=True)))
 
-        terms, multipliers, curvatures = (xp.where(is_on, part, 0.0) for part in self._backend.cond(kappa > 0, rounded, sharp))
-        return _Penalised(Evaluation(values[:, 0], g, multipliers), terms, curvatures)
+        terms, multipliers, curvatures, weights = (xp.where(is_on, part, 0.0) for part in self._backend.cond(kappa > 0, rounded, sharp))
+        return _Penalised(Evaluation(values[:, 0], g, multipliers, curvatures), terms, weights)
 
     def _merit(self, instance: Instance, point: Point, penalised: _Penalised, defects: Array) -> list[Array]:
         xp, costates = self._xp, point.costates[1:, :]
@@ -155,3 +170,7 @@ class ArrayKernels:
 
     def _with_root_row(self, edges: Array) -> Array:
         return self._xp.concat([self._backend.constant(np.zeros((1, *edges.shape[1:]))), edges], axis=0)
+
+
+def _moved(point: Point, direction: Direction, step: Scalar, duals: Array) -> Point:
+    return Point(point.x + step * direction.x, point.u + step * direction.u, point.costates + step * direction.costates, duals)

@@ -1,29 +1,55 @@
-"""What one constraint row adds to the cost. Each function gives `(term, y⁺, curvature)`.
+"""What one constraint row adds to the cost, and how its multiplier moves.
 
-They run on arrays in the default kernels, and are traced into tapes for the plugins.
+These run on arrays in the default kernels, and are traced into tapes for the plugins. `w` is the multiplier
+that the last Newton step predicted, or 0 for none. It shapes the Hessian only, never the cost or its gradient.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from treeilqr.backend.kernels import Array
 
+_LEAST_KEPT = 0.05
 
-def sharp(xp: Any, g: Array, y: Array, rho: Array, floor: Array, cap: Array) -> tuple[Array, Array, Array]:
+
+class Penalty(NamedTuple):
+    term: Array
+    multiplier: Array
+    """`y⁺`: the term's slope in `g`."""
+    curvature: Array
+    weight: Array
+    """Of the row's own Hessian."""
+
+
+def sharp(xp: Any, g: Array, y: Array, w: Array, rho: Array, floor: Array, cap: Array) -> Penalty:
     """Powell, Hestenes and Rockafellar's penalty. The multiplier stays between `floor` and `cap`."""
     t = y + rho * g
     multiplier = xp.minimum(xp.maximum(t, floor), cap)
-    return _term(g, y, rho, multiplier), multiplier, xp.where((floor < t) & (t < cap), rho, 0.0)
+    weight = xp.where(w == 0, multiplier, w)
+    room, gap = xp.where(t > cap, cap - weight, weight), xp.abs(t - multiplier)
+    curvature = xp.where(gap > 0, rho * room / (room + gap), xp.where(t == floor, 0.0, rho))
+    return Penalty(_term(g, y, rho, multiplier), multiplier, curvature, weight)
 
 
-def rounded(xp: Any, g: Array, y: Array, rho: Array, kappa: Array, cap: Array) -> tuple[Array, Array, Array]:
+def rounded(xp: Any, g: Array, y: Array, w: Array, rho: Array, kappa: Array, cap: Array) -> Penalty:
     """The same for an inequality, with its kink rounded so that a step feels the row before crossing it."""
     t = y + rho * g
-    root = xp.sqrt(t * t + 4 * rho * kappa)
-    larger = (xp.abs(t) + root) / 2
-    uncapped = xp.where(t > 0, larger, rho * kappa / larger)  # (t + root) / 2 would cancel for t < 0
-    multiplier = xp.minimum(uncapped, cap)
-    term = _term(g, y, rho, multiplier) + kappa * xp.log(multiplier)
-    return term, multiplier, xp.where(uncapped < cap, rho * multiplier / root, 0.0)
+    # A soft row has a second kink at its cap, which is the mirror image of the first.
+    is_mirrored = 2 * t > cap
+    t = xp.where(is_mirrored, cap - t, t)
+    larger = (xp.abs(t) + xp.sqrt(t * t + 4 * rho * kappa)) / 2
+    smaller = rho * kappa / larger  # their difference is |t|, but subtracting would cancel
+    inside, gap = xp.minimum(xp.where(t > 0, larger, smaller), cap / 2), xp.where(t > 0, smaller, larger)
+    multiplier = xp.where(is_mirrored, cap - inside, inside)
+    weight = xp.where(w == 0, multiplier, w)
+    room = xp.where(w == 0, inside, xp.where(is_mirrored, cap - w, w))
+    term = _term(g, y, rho, multiplier) + kappa * xp.log(inside)
+    return Penalty(term, multiplier, rho * room / (room + gap), weight)
+
+
+def next_dual(xp: Any, w: Array, predicted: Array, floor: Array, cap: Array) -> tuple[Array]:
+    """`w` after a step. One step may take it only so near to its limits, as in an interior-point method."""
+    lower = xp.where(floor < 0, floor, _LEAST_KEPT * w)
+    return (xp.minimum(xp.maximum(predicted, lower), (1 - _LEAST_KEPT) * cap + _LEAST_KEPT * w),)
 
 
 def _term(g: Array, y: Array, rho: Array, multiplier: Array) -> Array:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from treeilqr.backend import Backend, Instance
-from treeilqr.ilqr.driver import Driver, Start, State
+from treeilqr.ilqr.driver import Driver
+from treeilqr.ilqr.state import Start, State
 from treeilqr.options import Options
 from treeilqr.status import Status
 
@@ -43,7 +44,7 @@ class Watch:
     ) -> tuple[State, list[Iteration]]:
         options, driver = self._options, self._driver
         if not self._is_compiled:  # a deadline is for solving, not for compiling
-            finish(instance, self._step(instance, self._step(instance, self._init(instance, start))))
+            finish(instance, self._step(instance, start, self._step(instance, start, self._init(instance, start))))
             self._is_compiled, began = True, time.perf_counter()
         if options.verbose:
             print(_HEADER)
@@ -53,11 +54,11 @@ class Watch:
             before = state
             is_late = options.max_seconds is not None and time.perf_counter() - began >= options.max_seconds
             if is_late and state.progress.iterations > 0:
-                state = self._step(instance, state._replace(limit=state.progress.iterations))
+                state = self._step(instance, start, state._replace(limit=state.progress.iterations))
                 if state.status == Status.MAX_ITERATIONS and state.progress.iterations < options.max_iterations:
                     state = state._replace(status=state.status + (Status.TIME_LIMIT - Status.MAX_ITERATIONS))
             else:
-                state = self._step(instance, state)
+                state = self._step(instance, start, state)
             if (options.verbose or options.history) and (driver.done(state) or state.progress.iterations > before.progress.iterations):
                 history.append(self._record(instance, before, state))
                 if options.verbose:
@@ -65,13 +66,13 @@ class Watch:
         return state, history
 
     def _record(self, instance: Instance, before: State, after: State) -> Iteration:
-        evaluation, _, residuals = after.report
+        evaluation, _, residuals, _ = after.report
         figures = (
             self._backend.xp.sum(instance.weight * evaluation.costs),
             residuals.stationarity,
             residuals.defect,
             residuals.violation,
-            before.targets.penalty,
+            before.targets.penalty * before.targets.cost_scale,
             before.relaxation.smoothing,
             before.progress.damping,
             0.0 if self._driver.done(after) else after.progress.step,

@@ -18,6 +18,7 @@ class Penalised(NamedTuple):
 
     multipliers: list[Value]
     curvatures: list[Value]
+    weights: list[Value]
 
 
 def node_terms(loop: NodeLoop, program: NodeProgram, node: Value, function: TapedFunction, z: Sequence[Value]) -> list[Value]:
@@ -40,24 +41,24 @@ def row_terms(loop: NodeLoop, program: NodeProgram, node: Value, rows: Sequence[
     sources, signs = [*rows, *bounded, *bounded], [1] * n_model + [-1] * len(bounded) + [1] * len(bounded)
     kappa = loop.arguments.number("smoothing") * arrays["share"][node].value
 
-    penalised = Penalised([], [])
+    penalised = Penalised([], [], [])
     for start, count in pieces(len(sources), width):
         cap = (arrays["caps"][node] + start).load(width, count)
         is_on = cap > 0
-        g, multiplier, curvature = (code.variable(vector) for _ in range(3))
+        g, multiplier, curvature, weight = (code.variable(vector) for _ in range(4))
         with code.when(is_on.any()):
             values = code.vector(sources[start : start + count], width)
             first_bound = max(start, n_model)
             if first_bound < start + count:
                 limits = arrays["limits"][node] + (first_bound - n_model)
                 values = values - limits.load(width, start + count - first_bound, first_bound - start)
-            g.value = code.select(is_on, values * _constants(loop, signs[start : start + count]), 0)
-            y, rho = ((arrays[name][node] + start).load(width, count) for name in ("estimates", "penalties"))
+            g.value = code.select(is_on, values * code.constants(signs[start : start + count]), 0)
+            y, w, rho = ((arrays[name][node] + start).load(width, count) for name in ("estimates", "duals", "penalties"))
             rho = code.select(is_on, rho, 1)
             is_equality = program.is_equality[start : start + count]
-            parts = _penalty(loop, program, is_equality.tolist(), g.value, y, rho, kappa, code.select(is_on, cap, 1))
-            term, multiplier.value, curvature.value = (code.select(is_on, part, 0) for part in parts)
-            excess = code.larger(g.value * _constants(loop, (-1 * is_equality).tolist()), g.value)
+            parts = _penalty(loop, program, is_equality.tolist(), g.value, y, w, rho, kappa, code.select(is_on, cap, 1))
+            term, multiplier.value, curvature.value, weight.value = (code.select(is_on, part, 0) for part in parts)
+            excess = code.larger(g.value * code.constants((-1 * is_equality).tolist()), g.value)
             loop.gather(
                 lagrangian=term + g.value * 0,
                 magnitude=abs(term),
@@ -67,7 +68,8 @@ def row_terms(loop: NodeLoop, program: NodeProgram, node: Value, rows: Sequence[
         if "rows" in arrays:
             (arrays["rows"][node] + start).store(g.value, count)
             (arrays["multipliers"][node] + start).store(multiplier.value, count)
-        for lanes, values in zip(penalised, (multiplier.value, curvature.value), strict=True):
+            (arrays["curvatures"][node] + start).store(curvature.value, count)
+        for lanes, values in zip(penalised, (multiplier.value, curvature.value, weight.value), strict=True):
             lanes.extend(values[lane] for lane in range(count))
     return penalised
 
@@ -87,23 +89,18 @@ def dot(a: Sequence[Value], b: Sequence[Value]) -> Value:
     return sum((x * y for x, y in zip(a[1:], b[1:], strict=True)), a[0] * b[0])
 
 
-def _constants(loop: NodeLoop, numbers: Sequence[float]) -> Value:
-    code = loop.code
-    return code.vector([code.value(number, code.real) for number in numbers], code.module.lanes)
-
-
 def _penalty(
-    loop: NodeLoop, program: NodeProgram, is_equality: list[bool], g: Value, y: Value, rho: Value, kappa: Value, cap: Value
+    loop: NodeLoop, program: NodeProgram, is_equality: list[bool], g: Value, y: Value, w: Value, rho: Value, kappa: Value, cap: Value
 ) -> list[Value]:
     code, lanes = loop.code, g.type.lanes
-    equalities = _constants(loop, is_equality) > 0
+    equalities = code.constants(is_equality) > 0
 
     def sharp() -> Any:
-        return lower(code, program.sharp_penalty, [g, y, rho, code.select(equalities, -cap, 0), cap], lanes=lanes)[0]
+        return lower(code, program.sharp_penalty, [g, y, w, rho, code.select(equalities, -cap, 0), cap], lanes=lanes)[0]
 
-    results = [code.variable(g.type) for _ in range(3)]
+    results = [code.variable(g.type) for _ in range(4)]
     for is_rounded in code.either(kappa > 0):
-        parts = lower(code, program.rounded_penalty, [g, y, rho, kappa, cap], lanes=lanes)[0] if is_rounded else sharp()
+        parts = lower(code, program.rounded_penalty, [g, y, w, rho, kappa, cap], lanes=lanes)[0] if is_rounded else sharp()
         if is_rounded and any(is_equality):
             parts = [code.select(equalities, a, b) for a, b in zip(sharp(), parts, strict=True)]
         for result, part in zip(results, parts, strict=True):

@@ -19,9 +19,9 @@ from treeilqr_numba.llvm.values import Pointer, Value
 
 
 def emit(module: Module, program: NodeProgram, signature: Signature) -> None:
-    """Its totals are the merit's parts, a sum that is finite if all is, and the residuals."""
+    """Its totals are the merit's parts, a sum that is finite if all is, the cost's slope, and the residuals."""
     residuals = ("stationarity", "defect", "shift", "violation", "costate")
-    loop = NodeLoop(module, "linearise", signature, sums=(*MERIT, "everything"), maxima=residuals)
+    loop = NodeLoop(module, "linearise", signature, sums=(*MERIT, "everything", "cost_slope"), maxima=residuals)
     for node in loop.nodes():
         _Node(loop, program, node).emit()
 
@@ -34,9 +34,9 @@ class _Node:
         self._z = _entries(loop.arrays["x"][node], nx) + _entries(loop.arrays["u"][node], nu)
         costates = _entries(loop.arrays["costates"][node], nx)
         self._gradient = [code.variable(code.real, -costates[i] if i < nx else 0) for i in range(nx + nu)]
-        damping = loop.arguments.number("damping") * loop.arrays["share"][node].value
+        damping = [loop.arguments.number(f"{name}_damping") * loop.arrays["share"][node].value for name in ("state", "input")]
         self._hessian = {
-            (i, j): code.variable(code.real, damping if i == j else 0)
+            (i, j): code.variable(code.real, damping[i >= nx] if i == j else 0)
             for block in hessian_blocks(program)
             for i in block
             for j in block
@@ -60,11 +60,18 @@ class _Node:
 
     def _add_node(self, function: TapedFunction, penalised: Penalised, n_model: int) -> None:
         code, program, arrays = self._code, self._program, self._loop.arrays
-        weight, (multipliers, curvatures) = arrays["weight"][self._node].value, penalised
-        weights = [weight, *(multipliers[:n_model] if program.exact else [0] * n_model)]
+        weight, (multipliers, curvatures, row_weights) = arrays["weight"][self._node].value, penalised
+        weights = [weight, *(row_weights[:n_model] if program.exact else [0] * n_model)]
         _, jacobian, hessian = lower(code, function.derivatives, self._z, arrays["params"][self._node], weights)
         self._add_hessian(hessian)
         self._add_gradient(weight, jacobian[0])
+        steepest = code.value(0, code.real)
+        for i, slope in enumerate(jacobian[0]):
+            if slope is not None:
+                steepest = code.larger(abs(slope), steepest)
+            if i == self._nx - 1:
+                steepest = code.select(self._node > 0, steepest, 0)
+        self._loop.gather(cost_slope=weight * steepest)
         for multiplier, curvature, row in zip(multipliers, curvatures, jacobian[1:], strict=False):
             is_idle = multiplier.equals(0) & curvature.equals(0)
             slopes = {i: code.select(is_idle, 0, slope) for i, slope in enumerate(row) if slope is not None}

@@ -27,6 +27,7 @@ def emit(module: Module, program: NodeProgram, signature: Signature) -> None:
     largest = max(map(len, blocks))
     matrix, floors = code.array(vector, largest * largest), code.array(vector, 1)
 
+    part = loop.arguments.number("part")
     for first in loop.nodes(step=lanes):
         for lane in code.range(0, lanes):
             node = code.smaller(first + lane, loop.end - 1)
@@ -43,7 +44,7 @@ def emit(module: Module, program: NodeProgram, signature: Signature) -> None:
                     rows = {name: loop.arrays[name][first + lane] for name in "QRM"}
                     for index, places in entries:
                         for name, offset in places:
-                            rows[name][offset] += matrix.of(code.real)[lane + index * lanes]
+                            rows[name][offset] += part * matrix.of(code.real)[lane + index * lanes]
 
 
 class _Deficit:

@@ -14,13 +14,15 @@ def signatures(program: NodeProgram) -> dict[str, Signature]:
     point, direction, moved = (
         _per_node(**{f"{prefix}x": (nx,), f"{prefix}u": (nu,), f"{prefix}costates": (nx,)}) for prefix in ("", "d", "new_")
     )
+    point |= _per_node(duals=rows)
+    moved |= _per_node(new_duals=rows)
     relaxation = _per_node(estimates=rows, penalties=rows) | {"smoothing": NUMBER}
     lqr = _per_node(A=(nx, nx), B=(nx, nu), Q=(nx, nx), R=(nu, nu), c=(nx,), M=(nu, nx), q=(nx,), r=(nu,))
-    evaluation = _per_node(costs=(), rows=rows, multipliers=rows)
+    evaluation = _per_node(costs=(), rows=rows, multipliers=rows, curvatures=rows)
     return {
-        "linearise": instance | point | relaxation | {"damping": NUMBER} | lqr | evaluation,
+        "linearise": instance | point | relaxation | {"state_damping": NUMBER, "input_damping": NUMBER} | lqr | evaluation,
         "trial": instance | point | relaxation | direction | {"step": NUMBER},
-        "repair": _per_node(share=(), Q=(nx, nx), R=(nu, nu), M=(nu, nx)) | {"floor": NUMBER},
+        "repair": _per_node(share=(), Q=(nx, nx), R=(nu, nu), M=(nu, nx)) | {"floor": NUMBER, "part": NUMBER},
         "slopes": _per_node(share=(), c=(nx,), q=(nx,), r=(nu,)) | direction,
-        "advance": point | direction | moved | {"step": NUMBER},
+        "advance": instance | point | evaluation | direction | moved | {"step": NUMBER},
     }

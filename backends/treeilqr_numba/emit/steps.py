@@ -52,3 +52,25 @@ def emit_advance(module: Module, program: NodeProgram, signature: Signature) -> 
             for start, count in pieces(size, module.lanes):
                 old, change, new = (loop.arrays[prefix + name][node] + start for prefix in ("", "d", "new_"))
                 new.store(old.load(module.lanes, count) + step * change.load(module.lanes, count), count)
+        _advance_duals(loop, program, node)
+
+
+def _advance_duals(loop: NodeLoop, program: NodeProgram, node: Value) -> None:
+    code, arrays, width = loop.code, loop.arrays, loop.code.module.lanes
+    sizes = {"x": program.structure.nx, "u": program.structure.nu}
+    z, change = ([arrays[prefix + name][node][i] for name in sizes for i in range(sizes[name])] for prefix in ("", "d"))
+    row_rises = [code.variable(code.real) for _ in range(len(program.is_equality) - 2 * len(program.bounded))]
+    for is_inner in code.either(loop.has_children(node)):
+        tape = (program.inner if is_inner else program.leaf).derivatives
+        _, jacobian, _ = lower(code, tape, z, arrays["params"][node], [0] * (1 + len(row_rises)))
+        for rise, row in zip(row_rises, jacobian[1:], strict=True):
+            for slope, amount in zip(row, change, strict=True):
+                if slope is not None:
+                    rise.value += code.select(amount.equals(0), 0, slope) * amount
+    rises = [rise.value for rise in row_rises] + [-change[i] for i in program.bounded] + [change[i] for i in program.bounded]
+    for start, count in pieces(len(rises), width):
+        w, multiplier, curvature, cap = ((arrays[name][node] + start).load(width, count) for name in ("duals", "multipliers", "curvatures", "caps"))
+        predicted = multiplier + code.select(curvature > 0, curvature * code.vector(rises[start : start + count], width), 0)
+        floor = code.select(code.constants(program.is_equality[start : start + count].tolist()) > 0, -cap, 0)
+        ((dual,),) = lower(code, program.next_dual, [code.select(w.equals(0), multiplier, w), predicted, floor, cap], lanes=width)
+        (arrays["new_duals"][node] + start).store(dual, count)

@@ -71,6 +71,10 @@ class Code:
             vector = vector if scalar is None else vector.with_lane(lane, scalar)
         return vector
 
+    def constants(self, numbers: Sequence[float]) -> Value:
+        """A full vector that starts with these numbers."""
+        return self.vector([self.value(number, self.real) for number in numbers], self.module.lanes)
+
     def select(self, condition: Value, if_true: Any, if_false: Any) -> Value:
         a, b = self.matched(if_true, if_false)
         return self.assign(a.type, f"select {condition}, {a}, {b}")

@@ -1,0 +1,105 @@
+"""An independent answer: the keywords of a `Problem`, written out as one NLP for IPOPT.
+
+It shares no code with the solver. Soft constraints get slack variables, and functions see raw CasADi symbols.
+"""
+
+from types import SimpleNamespace
+
+import casadi as ca
+import numpy as np
+
+
+def column(value):
+    return ca.vertcat(*value) if isinstance(value, list | tuple) else ca.vertcat(value)
+
+
+def unwrap(value, penalty=np.inf):
+    return (value.content, value.penalty) if hasattr(value, "penalty") else (value, penalty)
+
+
+class Transcription:
+    def __init__(self):
+        self.variables, self.lower, self.upper, self.guess = [], [], [], []
+        self.rows, self.row_lower = [], []
+        self.cost = 0
+
+    def variable(self, guess, lower=-np.inf, upper=np.inf, scale=1.0):
+        symbol = ca.SX.sym("v", len(guess))
+        self.variables.append(symbol)
+        for values, value in ((self.guess, guess), (self.lower, lower), (self.upper, upper)):
+            values.extend(np.broadcast_to(value, len(guess)) / scale)
+        return symbol * ca.DM(scale)
+
+    def equal(self, value):
+        self.rows.append(value)
+        self.row_lower.extend([0.0] * value.numel())
+
+    def at_most_zero(self, value, penalty, weight):
+        for row, price in zip(value.elements(), np.broadcast_to(penalty, value.numel()), strict=True):
+            if np.isfinite(price):
+                slack = self.variable([0.0], lower=0.0)
+                self.cost += weight * price * slack
+                row = row - slack
+            self.rows.append(row)
+            self.row_lower.append(-np.inf)
+
+    def bounded(self, guess, bounds, weight, scale=1.0):
+        """A variable whose hard bounds IPOPT keeps at every iterate."""
+        sides = list(read_bounds(bounds, len(guess)))
+        hard = [np.where(np.isinf(penalty), limit, sign * np.inf) for sign, limit, penalty in sides]
+        value = self.variable(guess, *hard, scale)
+        self.within(value, [(sign, np.where(np.isinf(p), np.inf, limit), p) for sign, limit, p in sides], weight)
+        return value
+
+    def within(self, value, sides, weight):
+        for sign, limit, penalty in sides:
+            for i in np.flatnonzero(np.isfinite(limit)):
+                self.at_most_zero(sign * (value[i] - limit[i]), penalty[i], weight)
+
+
+def read_bounds(bounds, size):
+    pair, shared = unwrap(bounds or (-np.inf, np.inf))
+    for sign, side in zip((-1, 1), pair, strict=True):
+        yield sign, *(np.broadcast_to(part, size).astype(float) for part in unwrap(side, shared))
+
+
+def solve(keywords, x0, params=None, guess=None, u_prev=0.0, tol=1e-9):
+    given = keywords.get
+    tree, nx, nu = keywords["tree"], keywords["nx"], keywords["nu"]
+    n, leaves = tree.n_nodes, set(tree.leaves.tolist())
+    x_guess, u_guess = (np.broadcast_to(part, (n, size)) for part, size in zip(guess or (x0, 0.0), (nx, nu), strict=True))
+    values = {
+        name: np.broadcast_to((params or {}).get(name, default), (n, *np.shape(default)))
+        for name, default in given("params", {}).items()
+    }
+    nlp, xs, us = Transcription(), [], []
+    for node, (parent, weight) in enumerate(zip(tree.parents, tree.weight, strict=True)):
+        p = SimpleNamespace(**{name: ca.DM(value[node]) for name, value in values.items()})
+        is_leaf = node in leaves
+        x = nlp.bounded(x_guess[node], given("x_bounds"), weight, given("x_scale", 1.0)) if node else ca.SX(ca.DM(x0))
+        u = ca.SX.zeros(nu) if is_leaf else nlp.bounded(u_guess[node], given("u_bounds"), weight, given("u_scale", 1.0))
+        xs.append(x)
+        us.append(u)
+        if node:
+            nlp.equal((column(keywords["dynamics"](xs[parent], us[parent], p)) - x) / ca.DM(given("x_scale", 1.0)))
+        prefix, arguments = ("terminal_", (x, p)) if is_leaf else ("", (x, u, p))
+        if cost := given("terminal_cost" if is_leaf else "stage_cost"):
+            nlp.cost += weight * cost(*arguments)
+        if equalities := given(prefix + "equalities"):
+            nlp.equal(column(equalities(*arguments)))
+        for functions, inputs in ((given(prefix + "constraints"), arguments), (node and given("state_constraints"), (x, p))):
+            for function in functions.values() if isinstance(functions, dict) else filter(None, [functions]):
+                function, penalty = unwrap(function)
+                nlp.at_most_zero(column(function(*inputs)), penalty, weight)
+        if not is_leaf:
+            change = u - (us[parent] if node else ca.DM(np.broadcast_to(u_prev, nu)))
+            nlp.cost += weight * given("rate_cost", lambda du, p: 0)(change, p)
+            nlp.within(change, read_bounds(given("rate_bounds"), nu), weight)
+
+    variables = ca.vertcat(*nlp.variables)
+    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": tol, "bound_relax_factor": 0}}
+    solver = ca.nlpsol("nlp", "ipopt", {"x": variables, "f": nlp.cost, "g": ca.vertcat(*nlp.rows)}, options)
+    answer = solver(x0=nlp.guess, lbx=nlp.lower, ubx=nlp.upper, lbg=nlp.row_lower, ubg=0)
+    assert solver.stats()["success"], solver.stats()["return_status"]
+    x, u = ca.Function("plan", [variables], [ca.horzcat(*xs).T, ca.horzcat(*us).T])(answer["x"])
+    return SimpleNamespace(x=np.array(x), u=np.array(u), cost=float(answer["f"]), iterations=solver.stats()["iter_count"])

@@ -1,0 +1,5 @@
+import sys
+
+from treeilqr.cli import main
+
+sys.exit(main())

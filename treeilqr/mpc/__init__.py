@@ -1,0 +1,1 @@
+"""The closed loop: a controller, the shift of its plan, and simulation."""
