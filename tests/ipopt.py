@@ -48,7 +48,9 @@ class Transcription:
         sides = list(read_bounds(bounds, len(guess)))
         hard = [np.where(np.isinf(penalty), limit, sign * np.inf) for sign, limit, penalty in sides]
         value = self.variable(guess, *hard, scale)
-        self.within(value, [(sign, np.where(np.isinf(p), np.inf, limit), p) for sign, limit, p in sides], weight)
+        self.within(
+            value, [(sign, np.where(np.isinf(p), np.inf, limit), p) for sign, limit, p in sides], weight
+        )
         return value
 
     def within(self, value, sides, weight):
@@ -67,7 +69,9 @@ def solve(keywords, x0, params=None, guess=None, u_prev=0.0, tol=1e-9):
     given = keywords.get
     tree, nx, nu = keywords["tree"], keywords["nx"], keywords["nu"]
     n, leaves = tree.n_nodes, set(tree.leaves.tolist())
-    x_guess, u_guess = (np.broadcast_to(part, (n, size)) for part, size in zip(guess or (x0, 0.0), (nx, nu), strict=True))
+    x_guess, u_guess = (
+        np.broadcast_to(part, (n, size)) for part, size in zip(guess or (x0, 0.0), (nx, nu), strict=True)
+    )
     values = {
         name: np.broadcast_to((params or {}).get(name, default), (n, *np.shape(default)))
         for name, default in given("params", {}).items()
@@ -76,18 +80,31 @@ def solve(keywords, x0, params=None, guess=None, u_prev=0.0, tol=1e-9):
     for node, (parent, weight) in enumerate(zip(tree.parents, tree.weight, strict=True)):
         p = SimpleNamespace(**{name: ca.DM(value[node]) for name, value in values.items()})
         is_leaf = node in leaves
-        x = nlp.bounded(x_guess[node], given("x_bounds"), weight, given("x_scale", 1.0)) if node else ca.SX(ca.DM(x0))
-        u = ca.SX.zeros(nu) if is_leaf else nlp.bounded(u_guess[node], given("u_bounds"), weight, given("u_scale", 1.0))
+        x = (
+            nlp.bounded(x_guess[node], given("x_bounds"), weight, given("x_scale", 1.0))
+            if node
+            else ca.SX(ca.DM(x0))
+        )
+        u = (
+            ca.SX.zeros(nu)
+            if is_leaf
+            else nlp.bounded(u_guess[node], given("u_bounds"), weight, given("u_scale", 1.0))
+        )
         xs.append(x)
         us.append(u)
         if node:
-            nlp.equal((column(keywords["dynamics"](xs[parent], us[parent], p)) - x) / ca.DM(given("x_scale", 1.0)))
+            nlp.equal(
+                (column(keywords["dynamics"](xs[parent], us[parent], p)) - x) / ca.DM(given("x_scale", 1.0))
+            )
         prefix, arguments = ("terminal_", (x, p)) if is_leaf else ("", (x, u, p))
         if cost := given("terminal_cost" if is_leaf else "stage_cost"):
             nlp.cost += weight * cost(*arguments)
         if equalities := given(prefix + "equalities"):
             nlp.equal(column(equalities(*arguments)))
-        for functions, inputs in ((given(prefix + "constraints"), arguments), (node and given("state_constraints"), (x, p))):
+        for functions, inputs in (
+            (given(prefix + "constraints"), arguments),
+            (node and given("state_constraints"), (x, p)),
+        ):
             for function in functions.values() if isinstance(functions, dict) else filter(None, [functions]):
                 function, penalty = unwrap(function)
                 nlp.at_most_zero(column(function(*inputs)), penalty, weight)
@@ -97,9 +114,14 @@ def solve(keywords, x0, params=None, guess=None, u_prev=0.0, tol=1e-9):
             nlp.within(change, read_bounds(given("rate_bounds"), nu), weight)
 
     variables = ca.vertcat(*nlp.variables)
-    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": tol, "bound_relax_factor": 0}}
+    options = {
+        "print_time": False,
+        "ipopt": {"print_level": 0, "sb": "yes", "tol": tol, "bound_relax_factor": 0},
+    }
     solver = ca.nlpsol("nlp", "ipopt", {"x": variables, "f": nlp.cost, "g": ca.vertcat(*nlp.rows)}, options)
     answer = solver(x0=nlp.guess, lbx=nlp.lower, ubx=nlp.upper, lbg=nlp.row_lower, ubg=0)
     assert solver.stats()["success"], solver.stats()["return_status"]
     x, u = ca.Function("plan", [variables], [ca.horzcat(*xs).T, ca.horzcat(*us).T])(answer["x"])
-    return SimpleNamespace(x=np.array(x), u=np.array(u), cost=float(answer["f"]), iterations=solver.stats()["iter_count"])
+    return SimpleNamespace(
+        x=np.array(x), u=np.array(u), cost=float(answer["f"]), iterations=solver.stats()["iter_count"]
+    )

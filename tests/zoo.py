@@ -111,7 +111,10 @@ def building_in_plant_units():
     outside = 275 + 5 * np.sin(tree.stage / 8) + 3 * (tree.branch - 1) * (tree.stage > 4)
 
     def rates(x, u, p):
-        return [(u[0] + 400 * (x[1] - x[0]) + 120 * (p.outside - x[0])) / 3e6, (400 * (x[0] - x[1]) + 60 * (p.outside - x[1])) / 3e7]
+        return [
+            (u[0] + 400 * (x[1] - x[0]) + 120 * (p.outside - x[0])) / 3e6,
+            (400 * (x[0] - x[1]) + 60 * (p.outside - x[1])) / 3e7,
+        ]
 
     return {
         "tree": tree, "nx": 2, "nu": 1, "dynamics": stepped(rates, 900), "params": {"outside": 0.0, "tariff": 0.0},
@@ -205,7 +208,12 @@ def four_tanks():
 
     def rates(x, u, p):
         out = [0.07 * ca.sqrt(2 * 981 * x[i]) for i in range(4)]
-        return [(out[2] - out[0] + 1.4 * u[0]) / 28, (out[3] - out[1] + 1.1 * u[1]) / 32, (2.1 * u[1] - out[2]) / 28, (1.8 * u[0] - out[3]) / 32]
+        return [
+            (out[2] - out[0] + 1.4 * u[0]) / 28,
+            (out[3] - out[1] + 1.1 * u[1]) / 32,
+            (2.1 * u[1] - out[2]) / 28,
+            (1.8 * u[0] - out[3]) / 32,
+        ]
 
     return {
         "tree": ti.Tree.chain(60), "nx": 4, "nu": 2, "dynamics": stepped(rates, 5),
@@ -266,7 +274,12 @@ def fed_batch():
     def rates(x, u, p):
         growth = 0.02 * x[1] / (0.05 + x[1] + x[1] ** 2 / 5)
         dilution = u[0] / x[3]
-        return [(growth - dilution) * x[0], dilution * (200 - x[1]) - (growth / p.gain + 0.004 / 1.2) * x[0], 0.004 * x[0] - dilution * x[2], u[0]]
+        return [
+            (growth - dilution) * x[0],
+            dilution * (200 - x[1]) - (growth / p.gain + 0.004 / 1.2) * x[0],
+            0.004 * x[0] - dilution * x[2],
+            u[0],
+        ]
 
     tree = ti.Tree.scenarios(40, {0: 3})
     return {

@@ -33,8 +33,16 @@ class Weights(NamedTuple):
 class ArgumentReader:
     """Checks and broadcasts on the host. Values that a compiler is tracing get only their shapes checked."""
 
-    def __init__(self, problem: Problem, model: Model, rows: Rows, backend: Backend, options: Options) -> None:
-        self._problem, self._model, self._rows, self._backend, self._options = problem, model, rows, backend, options
+    def __init__(
+        self, problem: Problem, model: Model, rows: Rows, backend: Backend, options: Options
+    ) -> None:
+        self._problem, self._model, self._rows, self._backend, self._options = (
+            problem,
+            model,
+            rows,
+            backend,
+            options,
+        )
         tree = self._tree = problem.tree
         self._n = tree.n_nodes
         self._is_inner = ~leaf_mask(tree)[:, None]
@@ -48,7 +56,15 @@ class ArgumentReader:
         self._first_input = _inside(np, problem._u_bounds)
 
     def read(
-        self, x0: Any, batched: bool, params: Any, probabilities: Any, x_bounds: Any, u_bounds: Any, u_prev: Any, guess: Any
+        self,
+        x0: Any,
+        batched: bool,
+        params: Any,
+        probabilities: Any,
+        x_bounds: Any,
+        u_bounds: Any,
+        u_prev: Any,
+        guess: Any,
     ) -> tuple[Instance, Start]:
         problem, name = self._problem, "x0s" if batched else "x0"
         x0 = checks.state_vector(name, self._array(name, x0), problem.nx, batched)
@@ -62,10 +78,17 @@ class ArgumentReader:
             limits, caps = self._bound_rows(x_range, u_range, weights.weight)
             if guess is None:
                 first_input = _inside(self._namespace(*u_range), u_range)
-        instance = Instance(self._params if params is None else self._read_params(params, batch), *weights, limits, caps)
+        instance = Instance(
+            self._params if params is None else self._read_params(params, batch), *weights, limits, caps
+        )
         if batch:
             tails = (2, 1, 1, 2, 2)
-            instance = Instance(*(self._namespace(a).broadcast_to(a, batch + a.shape[-k:]) for a, k in zip(instance, tails, strict=True)))
+            instance = Instance(
+                *(
+                    self._namespace(a).broadcast_to(a, batch + a.shape[-k:])
+                    for a, k in zip(instance, tails, strict=True)
+                )
+            )
         if guess is None:
             warm = WarmStart(x0[..., None, :], first_input)
         else:
@@ -99,7 +122,9 @@ class ArgumentReader:
         if not isinstance(given, Mapping):
             raise TypeError(f"params must be a dict from names to values, got {given!r:.80}")
         for name in given.keys() - defaults.keys():
-            raise ValueError(f"params has the unknown name {name!r}. The problem declares {', '.join(map(repr, defaults)) or 'none'}.")
+            raise ValueError(
+                f"params has the unknown name {name!r}. The problem declares {', '.join(map(repr, defaults)) or 'none'}."
+            )
         columns = [np.empty((*batch, self._n, 0))]
         for name, default in defaults.items():
             axes = ", ".join(map(str, default.shape))
@@ -122,7 +147,9 @@ class ArgumentReader:
         """A side keeps the problem's penalty, unless it comes with its own."""
         if given is None:
             return default
-        parts = (old if new is None else new for new, old in zip(split_bounds(name, given), default, strict=True))
+        parts = (
+            old if new is None else new for new, old in zip(split_bounds(name, given), default, strict=True)
+        )
         bounds = Bounds(*(self._per_node(name, part, batch, default.lower.shape[1:], size) for part in parts))
         if self._namespace(*bounds) is np:
             checks.ordered_bounds(name, bounds.lower, bounds.upper)
@@ -138,8 +165,12 @@ class ArgumentReader:
 
         limits = side_by_side(x.lower, u.lower, x.upper, u.upper)
         is_absent = xp.abs(limits) >= _NO_BOUND
-        penalties = xp.where(is_absent, 0.0, side_by_side(x.lower_penalty, u.lower_penalty, x.upper_penalty, u.upper_penalty))
-        prices = xp.where(self._holds, side_by_side(rows.penalty[: rows.n_model], penalties) * rows.scale, 0.0)
+        penalties = xp.where(
+            is_absent, 0.0, side_by_side(x.lower_penalty, u.lower_penalty, x.upper_penalty, u.upper_penalty)
+        )
+        prices = xp.where(
+            self._holds, side_by_side(rows.penalty[: rows.n_model], penalties) * rows.scale, 0.0
+        )
         caps = prices * xp.where(prices == math.inf, 1.0, weight[..., None])
         return xp.where(is_absent, 0.0, limits) / rows.scale[rows.n_model :], caps
 
@@ -150,7 +181,9 @@ class ArgumentReader:
         array = self._array("u_prev", u_prev)
         if array.shape == (*batch, nu, 1):
             array = array[..., 0]
-        return checks.broadcast("u_prev", array, (*batch, nu), "(batch, nu)" if batch else "(nu,)", self._namespace(array))
+        return checks.broadcast(
+            "u_prev", array, (*batch, nu), "(batch, nu)" if batch else "(nu,)", self._namespace(array)
+        )
 
     def _read_guess(self, guess: Any, batch: Batch) -> WarmStart:
         if isinstance(guess, Solution):
@@ -160,9 +193,16 @@ class ArgumentReader:
             guess = WarmStart(*checks.pair("guess", guess, "(x, u), or a Solution"))
         x = self._per_node("guess x", guess.x, batch, (self._problem.nx,), "nx")
         u = self._per_node("guess u", guess.u, batch, (self._problem.nu,), "nu")
-        if is_users and self._namespace(x, u) is np and not (np.isfinite(x[..., 1:, :]).all() and (np.isfinite(u) | ~self._is_inner).all()):
+        if (
+            is_users
+            and self._namespace(x, u) is np
+            and not (np.isfinite(x[..., 1:, :]).all() and (np.isfinite(u) | ~self._is_inner).all())
+        ):
             raise ValueError("guess must be finite. Leave it out to let the solver make one.")
-        fits = guess.multipliers is not None and (guess.multipliers.shape[-1], guess.costates.shape[-1]) == (self._rows.size, len(self._model.x_scale))
+        fits = guess.multipliers is not None and (guess.multipliers.shape[-1], guess.costates.shape[-1]) == (
+            self._rows.size,
+            len(self._model.x_scale),
+        )
         # A plan for a problem with other constraints is still a good guess, but its multipliers are not.
         return WarmStart(x, u, *guess[2:]) if fits else WarmStart(x, u)
 
@@ -185,8 +225,14 @@ class ArgumentReader:
         else:
             share, caps = instance.share[..., None], instance.caps
             costates = warm.costates * share * model.x_scale
-            estimates = xp.clip(warm.multipliers * share * self._rows.scale, xp.where(self._rows.is_equality, -caps, 0.0), caps)
-            penalty = xp.clip(warm.penalty, options.penalty, min(_MOST_WARM_PENALTY * options.penalty, options.max_penalty))
+            estimates = xp.clip(
+                warm.multipliers * share * self._rows.scale,
+                xp.where(self._rows.is_equality, -caps, 0.0),
+                caps,
+            )
+            penalty = xp.clip(
+                warm.penalty, options.penalty, min(_MOST_WARM_PENALTY * options.penalty, options.max_penalty)
+            )
             smoothing = xp.where(warm.penalty > 0, warm.smoothing, options.smoothing)
         if batch:
             penalty, smoothing = (xp.broadcast_to(value, batch) for value in (penalty, smoothing))
@@ -198,5 +244,7 @@ class ArgumentReader:
 def _inside(xp: Any, bounds: Bounds) -> Array:
     """The input nearest to zero that keeps a little clear of the bounds, where models are often singular."""
     lower, upper = (xp.clip(side, -_NO_BOUND, _NO_BOUND) for side in bounds[:2])
-    margin = xp.minimum(0.01 * (upper - lower), 0.01 * xp.maximum(1.0, xp.minimum(xp.abs(lower), xp.abs(upper))))
+    margin = xp.minimum(
+        0.01 * (upper - lower), 0.01 * xp.maximum(1.0, xp.minimum(xp.abs(lower), xp.abs(upper)))
+    )
     return xp.where(lower >= 0, lower + margin, xp.where(upper <= 0, upper - margin, 0.0))

@@ -58,13 +58,15 @@ class Options:
 
     armijo: float = 1e-4
     """The share of the predicted decrease that a step must deliver."""
-    line_search_steps: int = 14
+    line_search_steps: int = 10
     """How many of the step sizes 1, ½, ¼, ... to try."""
     eigenvalue_floor: float = _Default(1e-8)
     """The smallest eigenvalue of a repaired Hessian block."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "hessian", checks.choice("hessian", self.hessian, ("auto", "exact", "gauss-newton")))
+        object.__setattr__(
+            self, "hessian", checks.choice("hessian", self.hessian, ("auto", "exact", "gauss-newton"))
+        )
         checks.count("max_iterations", self.max_iterations, minimum=0)
         checks.count("line_search_steps", self.line_search_steps)
         for name in ("tol", "penalty", "inner_tol", "feasibility_tol", "eigenvalue_floor"):
@@ -82,7 +84,14 @@ class Options:
     @classmethod
     def paper(cls, **changes: Any) -> "Options":
         """The published method, with its formulas corrected. It needs more iterations than the defaults."""
-        published = {"hessian": "gauss-newton", "penalty": 10.0, "penalty_growth": 100.0, "smoothing": 0.0, "adaptive": False}
+        published = {
+            "hessian": "gauss-newton",
+            "penalty": 10.0,
+            "penalty_growth": 100.0,
+            "smoothing": 0.0,
+            "adaptive": False,
+            "line_search_steps": 20,
+        }
         return cls(**(published | changes))
 
 
@@ -90,15 +99,23 @@ def for_precision(options: Options, dtype: np.dtype) -> Options:
     """`options`, with the defaults that suit `dtype`."""
     if dtype == np.float64:
         return options
-    changes: dict[str, Any] = {name: value for name, value in _FLOAT32_DEFAULTS.items() if isinstance(getattr(options, name), _Default)}
+    changes: dict[str, Any] = {
+        name: value
+        for name, value in _FLOAT32_DEFAULTS.items()
+        if isinstance(getattr(options, name), _Default)
+    }
     if "max_penalty" in changes:
         changes["max_penalty"] = max(changes["max_penalty"], options.penalty)
     return dataclasses.replace(options, **changes)
 
 
-def _check_between(name: str, value: Any, lower: float, upper: float = math.inf, or_equal: bool = False) -> None:
+def _check_between(
+    name: str, value: Any, lower: float, upper: float = math.inf, or_equal: bool = False
+) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not (lower < float(value) < upper or (or_equal and value == lower)):
         limit = "finite" if upper == math.inf else f"below {upper:g}"
-        raise ValueError(f"{name} must be {'at least' if or_equal else 'above'} {lower:g} and {limit}, got {value}")
+        raise ValueError(
+            f"{name} must be {'at least' if or_equal else 'above'} {lower:g} and {limit}, got {value}"
+        )

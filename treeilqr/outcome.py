@@ -51,7 +51,9 @@ class Unscaler:
         node_costs = instance.weight * evaluation.costs + soft_costs
         excess = xp.where(is_hard, excess * self._row_scale, 0.0)
         costates = state.point.costates / self._x_scale
-        cost, violation = self._backend.read(xp.sum(node_costs), xp.maximum(xp.max(excess), xp.max(xp.abs(defects) * self._x_scale)))
+        cost, violation = self._backend.read(
+            xp.sum(node_costs), xp.maximum(xp.max(excess), xp.max(xp.abs(defects) * self._x_scale))
+        )
         return Outcome(
             x=state.point.x[:, :nx] * self._x_scale[:nx],
             u=state.point.u * self._u_scale,
@@ -68,5 +70,6 @@ class Unscaler:
             rate_costates=costates[:, nx:],
             share=instance.share,
             penalty=state.targets.penalty,
-            smoothing=state.relaxation.smoothing / self._backend.scalars.maximum(state.targets.cost_scale, 1.0),
+            smoothing=state.relaxation.smoothing
+            / self._backend.scalars.maximum(state.targets.cost_scale, 1.0),
         )

@@ -45,7 +45,9 @@ class Solution:
     batch axis, and `solution[i]` is one member.
     """
 
-    def __init__(self, outcome: Outcome, origin: Origin, culprits: Sequence[str] = (), history: Sequence[Any] = ()) -> None:
+    def __init__(
+        self, outcome: Outcome, origin: Origin, culprits: Sequence[str] = (), history: Sequence[Any] = ()
+    ) -> None:
         self._outcome, self._origin, self._culprits = outcome, origin, culprits
         self.x = outcome.x
         """`(n_nodes, nx)`."""
@@ -127,7 +129,12 @@ class Solution:
         with self._origin.backend.context():
             outcome = Outcome(*(array[member, ...] for array in self._outcome))
         history = self.history[member] if self.history else ()
-        return Solution(with_plain_scalars(outcome, self._origin.backend), self._origin, self._culprits[member : member + 1], history)
+        return Solution(
+            with_plain_scalars(outcome, self._origin.backend),
+            self._origin,
+            self._culprits[member : member + 1],
+            history,
+        )
 
     def __repr__(self) -> str:
         if self.x.ndim > 2 or self._origin.backend.is_traced(self.x):
@@ -150,7 +157,9 @@ class Solution:
         outcome = self._outcome if is_traced else Outcome(*map(self._on_host, self._outcome))
         x, u, share = outcome.x, outcome.u, outcome.share[..., None]
         costates = xp.concat([outcome.costates, outcome.rate_costates], axis=-1)
-        warm = WarmStart(x, u, costates / share, outcome.multipliers / share, outcome.penalty, outcome.smoothing / 10)
+        warm = WarmStart(
+            x, u, costates / share, outcome.multipliers / share, outcome.penalty, outcome.smoothing / 10
+        )
         is_sound = outcome.code <= int(Status.TIME_LIMIT)
         if not is_traced and is_sound.all():
             return warm
@@ -170,5 +179,8 @@ def with_plain_scalars(outcome: Outcome, backend: Backend) -> Outcome:
     """Python numbers in place of 0-d arrays, which print and compare as people expect."""
     if outcome.x.ndim > 2 or backend.is_traced(outcome):
         return outcome
-    floats = {name: float(getattr(outcome, name)) for name in ("cost", "kkt_residual", "violation", "penalty", "smoothing")}
+    floats = {
+        name: float(getattr(outcome, name))
+        for name in ("cost", "kkt_residual", "violation", "penalty", "smoothing")
+    }
     return outcome._replace(code=int(outcome.code), iterations=int(outcome.iterations), **floats)

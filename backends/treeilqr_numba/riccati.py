@@ -33,10 +33,13 @@ class CompiledRiccati:
 
         # A group is also a block for the cache, so one thread gets groups too. No result depends on them.
         n_groups = int(min(self._nanoseconds / _TASK_NANOSECONDS, _MOST_TASKS_PER_THREAD * n_threads))
-        order, bounds = segments(structure, n_groups - n_groups % n_threads if n_groups > n_threads else n_groups)
+        order, bounds = segments(
+            structure, n_groups - n_groups % n_threads if n_groups > n_threads else n_groups
+        )
         self._pool = threads.control_block(n_threads if len(bounds) > 3 else 1)
         self._tree = tuple(
-            np.ascontiguousarray(indices, np.int64) for indices in (order, bounds, structure.parents, structure.starts, structure.children)
+            np.ascontiguousarray(indices, np.int64)
+            for indices in (order, bounds, structure.parents, structure.starts, structure.children)
         )
         self._local = threading.local()
 
@@ -45,7 +48,12 @@ class CompiledRiccati:
             fixed = self._local.fixed
         except AttributeError:
             results = np.empty(len(self._tree[1]), np.int64)
-            fixed = self._local.fixed = (aligned(self._shapes[3], self._dtype), results, self._pool, *self._tree)
+            fixed = self._local.fixed = (
+                aligned(self._shapes[3], self._dtype),
+                results,
+                self._pool,
+                *self._tree,
+            )
         states, inputs, gains, _ = self._shapes
         dtype, empty = self._dtype, np.empty
         outputs = empty(states, dtype), empty(inputs, dtype), empty(states, dtype), empty(gains, dtype)

@@ -192,7 +192,9 @@ class NodeKernels(Protocol):
     ) -> Merit:
         """The merit at `point + step * direction`."""
 
-    def advance(self, instance: Instance, point: Point, evaluation: Evaluation, direction: Direction, step: Scalar) -> Point:
+    def advance(
+        self, instance: Instance, point: Point, evaluation: Evaluation, direction: Direction, step: Scalar
+    ) -> Point:
         """`point + step * direction`, in new arrays. The duals are those that a full step predicts."""
 
 
@@ -228,6 +230,8 @@ class NodeProgram:
     """`(n_rows,)`, bounds included."""
     bounded: np.ndarray
     """The entries of `z` that have bound rows."""
+    blocks: list[list[int]]
+    """The groups of entries of `z` that the Hessian couples. It is zero between groups."""
     sharp_penalty: Tape
     """`(g, y, w, ρ, floor, cap)` -> `(term, y⁺, curvature, Hessian weight)` for one row."""
     rounded_penalty: Tape

@@ -25,8 +25,8 @@ def tracking(x: Any, p: Any) -> Any:
 
 
 def inside_box(x: Any, p: Any) -> Any:
-    """Positive inside a box with rounded corners."""
-    return 1 - (np.sum(((x[:2] - p.other) / BOX) ** 4) + 1e-6) ** 0.25
+    """How many metres of its length we are inside a box with rounded corners."""
+    return BOX[0] * (1 - (np.sum(((x[:2] - p.other) / BOX) ** 4) + 1e-6) ** 0.25)
 
 
 def make_problem() -> ti.Problem:
@@ -59,14 +59,17 @@ def advice(tree: ti.Tree, x: np.ndarray, other: np.ndarray, odds: np.ndarray) ->
     for stage in range(1, tree.stage.max() + 1):
         nodes = np.flatnonzero(tree.stage == stage)
         forecast[nodes] = drive(forecast[tree.parents[nodes]], tree.branch[nodes])
-    is_ahead = x[0] > other[0] + 1.5 * BOX[0]
-    its_lane = int(other[1] + other[3] > 3.6)
+    lead, its_lane = x[0] - other[0], int(other[1] + other[3] > 3.6)
+    if lead > 1.5 * BOX[0]:  # pull in ahead
+        lane, speed = its_lane, 20.0
+    elif its_lane != int(x[1] > 3.6):  # pass
+        lane, speed = 1 - its_lane, other[2] + 5
+    elif lead < -1.5 * BOX[0]:  # it is in our lane, with room to pull out
+        lane, speed = 1 - its_lane, other[2]
+    else:  # it cuts in: get clear by the shorter way
+        lane, speed = its_lane, other[2] + np.copysign(8, lead + (x[2] - other[2]) / 2)
     return {
-        "params": {
-            "other": forecast[:, :2],
-            "lane": LANES[its_lane if is_ahead else 1 - its_lane],
-            "speed": 20.0 if is_ahead else other[2] + 5,
-        },
+        "params": {"other": forecast[:, :2], "lane": LANES[lane], "speed": speed},
         "probabilities": np.where(tree.probabilities < 1, odds[tree.branch], 1),
     }
 

@@ -25,7 +25,9 @@ def _car(axes: Any, centre: Any, heading: float, **style: Any) -> None:
     from matplotlib.patches import Rectangle
 
     corner = centre - highway.CAR / 2
-    axes.add_patch(Rectangle(corner, *highway.CAR, angle=np.degrees(heading), rotation_point="center", **style))
+    axes.add_patch(
+        Rectangle(corner, *highway.CAR, angle=np.degrees(heading), rotation_point="center", **style)
+    )
 
 
 def _unicycle(axes: Any, x: np.ndarray, other: Any, lines: Lines) -> None:
@@ -38,7 +40,13 @@ def _quad_pendulum(axes: Any, x: np.ndarray, other: Any, lines: Lines) -> None:
     for state in x[::10]:
         arm = quad_pendulum.ARM * np.array([np.cos(state[2]), np.sin(state[2])])
         axes.plot(*np.transpose([state[:2] - arm, state[:2] + arm]), "k", linewidth=2)
-        axes.plot(*np.transpose([state[:2], quad_pendulum.bob(state)]), "C3-o", markevery=[1], markersize=4, linewidth=1)
+        axes.plot(
+            *np.transpose([state[:2], quad_pendulum.bob(state)]),
+            "C3-o",
+            markevery=[1],
+            markersize=4,
+            linewidth=1,
+        )
 
 
 def _intersection(axes: Any, x: np.ndarray, other: np.ndarray, lines: Lines) -> None:
@@ -48,7 +56,13 @@ def _intersection(axes: Any, x: np.ndarray, other: np.ndarray, lines: Lines) -> 
     _car(axes, other[0], np.pi / 2, color="C3", zorder=3)
     for rows, style in lines:
         nearest = rows[np.argmin(np.linalg.norm(x[rows, :2] - other[rows], axis=1))]
-        _discs(axes, [(*other[nearest], intersection.CLEARANCE)], color=style["color"], fill=False, linestyle="--")
+        _discs(
+            axes,
+            [(*other[nearest], intersection.CLEARANCE)],
+            color=style["color"],
+            fill=False,
+            linestyle="--",
+        )
         _car(axes, other[nearest], np.pi / 2, color=style["color"], alpha=0.3)
         axes.plot(*x[nearest, :2], "o", color=style["color"])
     axes.set(xlim=(-26, 26), ylim=(-11, 9))
@@ -73,7 +87,9 @@ _SCENES: dict[ModuleType, Callable[..., None]] = {
     highway: _highway,
 }
 _TRUE_PATHS: dict[ModuleType, Callable[[int, int], np.ndarray]] = {
-    intersection: lambda steps, seed: intersection.other_car(intersection.DT * np.arange(steps + 1), intersection.true_braking(seed)),
+    intersection: lambda steps, seed: intersection.other_car(
+        intersection.DT * np.arange(steps + 1), intersection.true_braking(seed)
+    ),
     highway: lambda steps, seed: highway.true_path(steps, seed)[:, :2],
 }
 ANIMATED = tuple(_TRUE_PATHS)
@@ -119,7 +135,9 @@ def animate(example: ModuleType, episode: ti.Episode, run: ti.Run) -> Any:
     def frame(step: int) -> list[Any]:
         assert episode.arguments is not None
         axes.clear()
-        _scene(example, axes, run.plans[step].x, episode.arguments(run.x[step], step)["params"]["other"], lines)
+        _scene(
+            example, axes, run.plans[step].x, episode.arguments(run.x[step], step)["params"]["other"], lines
+        )
         axes.set_title(f"The plan at {step * example.DT:.1f} s", fontsize="medium")
         return []
 

@@ -5,21 +5,43 @@ from functools import cache
 from treeilqr.backend import Backend, NodeKernels, NodeProgram, Structure, Tape, TapedFunction
 from treeilqr.ilqr import penalty
 from treeilqr.ilqr.node_kernels import ArrayKernels
+from treeilqr.ilqr.repair import hessian_blocks
 from treeilqr.ilqr.rows import Rows
 from treeilqr.model.nodes import Model
 from treeilqr.model.tracing import record_scalar_function
 
 
-def node_kernels(backend: Backend, structure: Structure, model: Model, rows: Rows, exact: bool) -> NodeKernels:
+def node_kernels(
+    backend: Backend, structure: Structure, model: Model, rows: Rows, exact: bool
+) -> NodeKernels:
     default = ArrayKernels(backend, structure, model, rows, exact)
-    tapes = [function for function in (model.dynamics, model.inner, model.leaf) if isinstance(function, TapedFunction)]
+    tapes = [
+        function
+        for function in (model.dynamics, model.inner, model.leaf)
+        if isinstance(function, TapedFunction)
+    ]
     if not tapes:
         return default
     dynamics, inner, leaf = tapes
-    program = NodeProgram(structure, model.n_params, dynamics, inner, leaf, rows.is_equality, rows.bounded, *_penalty_tapes(), exact)
+    program = NodeProgram(
+        structure,
+        model.n_params,
+        dynamics,
+        inner,
+        leaf,
+        rows.is_equality,
+        rows.bounded,
+        hessian_blocks(model, exact),
+        *_penalty_tapes(),
+        exact,
+    )
     return backend.node_kernels(program, default)
 
 
 @cache
 def _penalty_tapes() -> tuple[Tape, Tape, Tape]:
-    return record_scalar_function(penalty.sharp, 6), record_scalar_function(penalty.rounded, 6), record_scalar_function(penalty.next_dual, 4)
+    return (
+        record_scalar_function(penalty.sharp, 6),
+        record_scalar_function(penalty.rounded, 6),
+        record_scalar_function(penalty.next_dual, 4),
+    )

@@ -27,7 +27,11 @@ class OuterLoop:
         backend, xp, share = self._backend, self._backend.xp, instance.share[:, None]
         (count,) = backend.read(xp.sum(xp.where(instance.caps > 0, share * self._is_inequality, 0.0)))
         estimates = start.point.duals
-        smoothing = backend.scalars.where((count > 0) & (start.smoothing >= _LEAST_SMOOTHING_PER_TOL * self._options.tol), start.smoothing, 0.0)
+        smoothing = backend.scalars.where(
+            (count > 0) & (start.smoothing >= _LEAST_SMOOTHING_PER_TOL * self._options.tol),
+            start.smoothing,
+            0.0,
+        )
         relaxation = Relaxation(estimates, start.penalty * share + xp.zeros_like(estimates), smoothing)
         cost_scale = 0.0 if self._options.adaptive else 1.0
         return relaxation, Targets(start.penalty, *self._loose(start.penalty), cost_scale, count, math.inf, 0)
@@ -37,7 +41,9 @@ class OuterLoop:
         (total_share,) = self._backend.read(self._backend.xp.sum(instance.share))
         return self._backend.scalars.maximum(model.cost_slope / (_SLOPE_OF_UNIT_COST * total_share), 1.0)
 
-    def is_inner_done(self, relaxation: Relaxation, targets: Targets, progress: Progress, residual: Scalar, shift: Scalar) -> Scalar:
+    def is_inner_done(
+        self, relaxation: Relaxation, targets: Targets, progress: Progress, residual: Scalar, shift: Scalar
+    ) -> Scalar:
         s = self._backend.scalars
         is_done = residual <= s.maximum(targets.inner * targets.cost_scale, self._options.tol)
         if self._options.adaptive:
@@ -49,7 +55,9 @@ class OuterLoop:
             is_done |= (progress.step == 1) & (progress.decrease <= error)
         return is_done & (progress.best_residual < math.inf)
 
-    def update(self, relaxation: Relaxation, targets: Targets, model: Linearisation, is_stalled: Scalar) -> tuple[Relaxation, Targets]:
+    def update(
+        self, relaxation: Relaxation, targets: Targets, model: Linearisation, is_stalled: Scalar
+    ) -> tuple[Relaxation, Targets]:
         backend, options, s = self._backend, self._options, self._backend.scalars
         shift, rho = model.residuals.shift, targets.penalty
         is_trusted = shift <= targets.feasibility
@@ -57,16 +65,34 @@ class OuterLoop:
         growth = s.where(is_trusted, 1.0, s.minimum(options.penalty_growth, options.max_penalty / rho))
         # The penalty magnifies rounding errors, and is not needed once the multipliers are right.
         growth = s.where(is_stalled, s.maximum(1 / _PENALTY_RELIEF, 1 / s.maximum(rho, 1.0)), growth)
-        penalties = backend.cond(growth == 1, lambda: relaxation.penalties, lambda: growth * relaxation.penalties)
+        penalties = backend.cond(
+            growth == 1, lambda: relaxation.penalties, lambda: growth * relaxation.penalties
+        )
         estimates = backend.cond(
-            is_trusted | options.adaptive, lambda: backend.xp.asarray(model.evaluation.multipliers, copy=True), lambda: relaxation.estimates
+            is_trusted | options.adaptive,
+            lambda: backend.xp.asarray(model.evaluation.multipliers, copy=True),
+            lambda: relaxation.estimates,
         )
 
         base = s.maximum(rho, 2.0)
-        tight = targets.inner / base ** options.inner_tol_exponents[1], targets.feasibility / base ** options.feasibility_tol_exponents[1]
+        tight = (
+            targets.inner / base ** options.inner_tol_exponents[1],
+            targets.feasibility / base ** options.feasibility_tol_exponents[1],
+        )
         loose = self._loose(growth * rho)
-        inner, feasibility = s.where(is_trusted, tight[0], loose[0]), s.maximum(s.where(is_trusted, tight[1], loose[1]), options.tol)
-        targets = Targets(growth * rho, inner, feasibility, targets.cost_scale, targets.n_inequalities, shift, targets.stalls + is_stalled)
+        inner, feasibility = (
+            s.where(is_trusted, tight[0], loose[0]),
+            s.maximum(s.where(is_trusted, tight[1], loose[1]), options.tol),
+        )
+        targets = Targets(
+            growth * rho,
+            inner,
+            feasibility,
+            targets.cost_scale,
+            targets.n_inequalities,
+            shift,
+            targets.stalls + is_stalled,
+        )
         return Relaxation(estimates, penalties, self._lowered(relaxation.smoothing, targets)), targets
 
     def smoothing_after_step(self, smoothing: Scalar, targets: Targets, progress: Progress) -> Scalar:
@@ -76,16 +102,22 @@ class OuterLoop:
         s, count = self._backend.scalars, targets.n_inequalities
         wanted = _SMOOTHING_PER_GAIN * progress.gain / s.where(count > 0, count, math.inf)
         wanted = s.minimum(wanted, _MOST_SMOOTHING_PER_PENALTY * targets.penalty * targets.cost_scale)
-        is_raised = (progress.step < _SHORT_STEP) & (wanted > s.maximum(smoothing, _LEAST_SMOOTHING_PER_TOL * self._options.tol))
+        is_raised = (progress.step < _SHORT_STEP) & (
+            wanted > s.maximum(smoothing, _LEAST_SMOOTHING_PER_TOL * self._options.tol)
+        )
         return s.where(is_raised, wanted, smoothing)
 
     def _lowered(self, smoothing: Scalar, targets: Targets) -> Scalar:
         """Tenfold at first, then faster, and in the end to zero."""
         s, options = self._backend.scalars, self._options
-        lowered = smoothing * s.minimum(0.1, (smoothing / ((options.smoothing or 1.0) * targets.cost_scale)) ** 0.4)
+        lowered = smoothing * s.minimum(
+            0.1, (smoothing / ((options.smoothing or 1.0) * targets.cost_scale)) ** 0.4
+        )
         return s.where(lowered < _LEAST_SMOOTHING_PER_TOL * options.tol * targets.cost_scale, 0.0, lowered)
 
     def _loose(self, penalty: Scalar) -> tuple[Scalar, Scalar]:
         options = self._options
         feasibility = options.feasibility_tol / penalty ** options.feasibility_tol_exponents[0]
-        return options.inner_tol / penalty ** options.inner_tol_exponents[0], self._backend.scalars.maximum(feasibility, options.tol)
+        return options.inner_tol / penalty ** options.inner_tol_exponents[0], self._backend.scalars.maximum(
+            feasibility, options.tol
+        )

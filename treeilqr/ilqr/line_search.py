@@ -29,7 +29,13 @@ class LineSearch:
         self._tiny = float(np.finfo(backend.dtype).tiny) ** 0.5
 
     def __call__(
-        self, instance: Instance, point: Point, relaxation: Relaxation, model: Linearisation, direction: Direction, mu: Scalar
+        self,
+        instance: Instance,
+        point: Point,
+        relaxation: Relaxation,
+        model: Linearisation,
+        direction: Direction,
+        mu: Scalar,
     ) -> Search:
         s, kernels = self._backend.scalars, self._kernels
         slopes, squares = kernels.slopes(instance, model.lqr, direction), model.merit.defect_squares

@@ -2,7 +2,17 @@
 
 from typing import NamedTuple
 
-from treeilqr.backend import Backend, Direction, Instance, Linearisation, LQRData, LQRKernel, LQRResult, NodeKernels, Point
+from treeilqr.backend import (
+    Backend,
+    Direction,
+    Instance,
+    Linearisation,
+    LQRData,
+    LQRKernel,
+    LQRResult,
+    NodeKernels,
+    Point,
+)
 from treeilqr.backend.kernels import Scalar
 from treeilqr.ilqr.line_search import LineSearch
 from treeilqr.ilqr.state import Policy, Progress, State
@@ -29,15 +39,25 @@ class Newton:
         self._backend, self._kernels, self._lqr, self._options = backend, kernels, lqr, options
         self._line_search = LineSearch(backend, kernels, options)
 
-    def step(self, instance: Instance, state: State, model: Linearisation, residual: Scalar) -> tuple[Point, Progress, Policy]:
+    def step(
+        self, instance: Instance, state: State, model: Linearisation, residual: Scalar
+    ) -> tuple[Point, Progress, Policy]:
         backend, s, point, progress = self._backend, self._backend.scalars, state.point, state.progress
         cost_scale = state.targets.cost_scale
         # A full step under repair suggests that the repair held it back, so the next tries with less.
         is_held_back = (progress.step == 1) & (progress.repair > 0) & self._options.adaptive
-        first_repair = s.where(is_held_back, s.maximum(progress.repair / _REPAIR_GROWTH, _LEAST_REPAIR), s.where(progress.repair > 0, progress.repair, 1.0))
-        _, result, repair = self._solve(instance, model.lqr, self._options.eigenvalue_floor * cost_scale, first_repair)
+        first_repair = s.where(
+            is_held_back,
+            s.maximum(progress.repair / _REPAIR_GROWTH, _LEAST_REPAIR),
+            s.where(progress.repair > 0, progress.repair, 1.0),
+        )
+        _, result, repair = self._solve(
+            instance, model.lqr, self._options.eigenvalue_floor * cost_scale, first_repair
+        )
         direction = Direction(*result[:3])
-        search = self._line_search(instance, point, state.relaxation, model, direction, progress.merit_penalty)
+        search = self._line_search(
+            instance, point, state.relaxation, model, direction, progress.merit_penalty
+        )
         is_solved = (result.nonconvex_node < 0) & result.finite
         step = s.where(is_solved, search.step, 0.0)
 
@@ -46,7 +66,9 @@ class Newton:
             return new if self._options.adaptive else new._replace(duals=point.duals)
 
         raised = s.minimum(s.maximum(100 * progress.damping, _FIRST_DAMPING * cost_scale), _MOST_DAMPING)
-        damping = s.where(step < _TINY_STEP, raised, s.where(step > _GOOD_STEP, progress.damping / 10, progress.damping))
+        damping = s.where(
+            step < _TINY_STEP, raised, s.where(step > _GOOD_STEP, progress.damping / 10, progress.damping)
+        )
         is_idle = (residual > 0.9 * progress.best_residual) & s.logical_not(search.measurable)
         progress = Progress(
             progress.iterations + 1,
@@ -69,7 +91,9 @@ class Newton:
         s, unmoved = self._backend.scalars, lqr.c[0, :]  # zeros, since the root has no defect
 
         def is_unsolved(attempt: _Attempt) -> Scalar:
-            return ((attempt.result.nonconvex_node >= 0) | s.logical_not(attempt.result.finite)) & (attempt.repair < 1)
+            return ((attempt.result.nonconvex_node >= 0) | s.logical_not(attempt.result.finite)) & (
+                attempt.repair < 1
+            )
 
         def repair_more(attempt: _Attempt) -> _Attempt:
             done = attempt.repair
@@ -77,4 +101,6 @@ class Newton:
             repaired = self._kernels.repair(instance, attempt.lqr, floor, (wanted - done) / (1 - done))
             return _Attempt(repaired, self._lqr.solve(repaired, unmoved), wanted)
 
-        return self._backend.while_loop(is_unsolved, repair_more, _Attempt(lqr, self._lqr.solve(lqr, unmoved), 0.0))
+        return self._backend.while_loop(
+            is_unsolved, repair_more, _Attempt(lqr, self._lqr.solve(lqr, unmoved), 0.0)
+        )

@@ -21,7 +21,7 @@ from treeilqr.backend import (
 from treeilqr.backend.kernels import Array, Scalar
 from treeilqr.ilqr import penalty
 from treeilqr.ilqr.functions import NodeFunction, differentiated
-from treeilqr.ilqr.repair import eigenvalue_deficit
+from treeilqr.ilqr.repair import Deficit, hessian_blocks
 from treeilqr.ilqr.rows import Rows
 from treeilqr.lqr.gather import SumInto, Take
 from treeilqr.model.nodes import Model
@@ -40,6 +40,7 @@ class ArrayKernels:
         self._structure, self._rows = structure, rows
         self._dynamics = differentiated(backend, model.dynamics)
         self._node = NodeFunction(backend, structure, model)
+        self._deficit = Deficit(backend, hessian_blocks(model, exact))
         self._parent = Take(backend, structure.parents[1:])
         self._sum_children = SumInto(backend, structure.parents[1:], structure.n_nodes)
         self._bounded = backend.constant(rows.bounded)
@@ -49,9 +50,13 @@ class ArrayKernels:
         # The root's state is given and a leaf has no input, so neither is a variable.
         is_state = np.arange(self._nz) < self._nx
         self._is_state = backend.constant(1.0 * is_state)
-        self._is_free = backend.constant(np.where(is_state, structure.parents[:, None] >= 0, ~structure.is_leaf[:, None]))
+        self._is_free = backend.constant(
+            np.where(is_state, structure.parents[:, None] >= 0, ~structure.is_leaf[:, None])
+        )
 
-    def linearise(self, instance: Instance, point: Point, relaxation: Relaxation, damping: tuple[Scalar, Scalar]) -> Linearisation:
+    def linearise(
+        self, instance: Instance, point: Point, relaxation: Relaxation, damping: tuple[Scalar, Scalar]
+    ) -> Linearisation:
         xp, nx, matmul, m = self._xp, self._nx, self._backend.matmul, self._rows.n_model
         z = xp.concat([point.x, point.u], axis=1)
         penalised = self._penalise(instance, z, point.duals, relaxation)
@@ -61,27 +66,35 @@ class ArrayKernels:
 
         weights = xp.concat([instance.weight[:, None], curved * penalised.weights[:, :m]], axis=1)
         _, jacobian, hessian = self._node.derivatives(z, instance.params, weights)
-        J = xp.where((multipliers[:, :m, None] != 0) | (curvatures[:, :m, None] != 0), jacobian[:, 1:, :], 0.0)
-        following, F, edge_hessian = self._dynamics.derivatives(self._parent(z), instance.params[1:, :], curved * costates)
+        J = xp.where(
+            (multipliers[:, :m, None] != 0) | (curvatures[:, :m, None] != 0), jacobian[:, 1:, :], 0.0
+        )
+        following, F, edge_hessian = self._dynamics.derivatives(
+            self._parent(z), instance.params[1:, :], curved * costates
+        )
 
         lower, upper = self._rows.lower, self._rows.upper
         cost_gradient = instance.weight[:, None] * jacobian[:, 0, :]
         gradient = (
             cost_gradient
-            + xp.sum(multipliers[:, :m, None] * J, axis=1)
+            + matmul(multipliers[:, None, :m], J)[:, 0, :]
             + matmul(multipliers[:, upper] - multipliers[:, lower], self._select)
-            + self._sum_children(xp.sum(costates[:, :, None] * F, axis=1))
+            + self._sum_children(matmul(costates[:, None, :], F)[:, 0, :])
             - xp.concat([point.costates, xp.zeros_like(point.u)], axis=1)
         )
         diagonal = matmul(curvatures[:, upper] + curvatures[:, lower], self._select)
-        diagonal = diagonal + instance.share[:, None] * (damping[0] * self._is_state + damping[1] * (1 - self._is_state))
+        diagonal = diagonal + instance.share[:, None] * (
+            damping[0] * self._is_state + damping[1] * (1 - self._is_state)
+        )
         hessian = hessian + matmul(J.mT, curvatures[:, :m, None] * J) + diagonal[:, :, None] * self._identity
         hessian = hessian + self._sum_children(edge_hessian)
         # The root's state keeps its gradient, from which the LQR gives the root's costate.
         is_used = self._is_free | (self._is_state > 0)
         gradient = xp.where(is_used & (self._is_free | xp.isfinite(gradient)), gradient, 0.0)
         is_pair = self._is_free[:, :, None] & self._is_free[:, None, :]
-        hessian = xp.where(is_used[:, :, None] & is_used[:, None, :] & (is_pair | xp.isfinite(hessian)), hessian, 0.0)
+        hessian = xp.where(
+            is_used[:, :, None] & is_used[:, None, :] & (is_pair | xp.isfinite(hessian)), hessian, 0.0
+        )
         F = xp.where(self._parent(self._is_free)[:, None, :] | xp.isfinite(F), F, 0.0)
 
         defects = following - point.x[1:, :]
@@ -102,12 +115,14 @@ class ArrayKernels:
             xp.sum(hessian) + xp.sum(F) + xp.sum(gradient) + xp.sum(z),
         )
         finite = self._backend.scalars.isfinite(scalars[0] + scalars[1] + scalars[-1])
-        return Linearisation(lqr, evaluation, Merit(*scalars[:3]), Residuals(*scalars[3:8]), scalars[8], finite)
+        return Linearisation(
+            lqr, evaluation, Merit(*scalars[:3]), Residuals(*scalars[3:8]), scalars[8], finite
+        )
 
     def repair(self, instance: Instance, lqr: LQRData, floor: Scalar, part: Scalar) -> LQRData:
         xp, nx = self._xp, self._nx
         block = xp.concat([xp.concat([lqr.Q, lqr.M.mT], axis=2), xp.concat([lqr.M, lqr.R], axis=2)], axis=1)
-        block = block + part * eigenvalue_deficit(self._backend, block, floor * instance.share)
+        block = block + part * self._deficit(block, floor * instance.share)
         return lqr._replace(Q=block[:, :nx, :nx], M=block[:, nx:, :nx], R=block[:, nx:, nx:])
 
     def slopes(self, instance: Instance, lqr: LQRData, direction: Direction) -> Slopes:
@@ -120,24 +135,39 @@ class ArrayKernels:
             )
         )
 
-    def trial(self, instance: Instance, point: Point, relaxation: Relaxation, direction: Direction, step: Scalar) -> Merit:
+    def trial(
+        self, instance: Instance, point: Point, relaxation: Relaxation, direction: Direction, step: Scalar
+    ) -> Merit:
         point = _moved(point, direction, step, point.duals)
         z = self._xp.concat([point.x, point.u], axis=1)
         defects = self._dynamics.values(self._parent(z), instance.params[1:, :]) - point.x[1:, :]
-        return Merit(*self._backend.read(*self._merit(instance, point, self._penalise(instance, z, point.duals, relaxation), defects)))
+        return Merit(
+            *self._backend.read(
+                *self._merit(instance, point, self._penalise(instance, z, point.duals, relaxation), defects)
+            )
+        )
 
-    def advance(self, instance: Instance, point: Point, evaluation: Evaluation, direction: Direction, step: Scalar) -> Point:
+    def advance(
+        self, instance: Instance, point: Point, evaluation: Evaluation, direction: Direction, step: Scalar
+    ) -> Point:
         xp, caps, (_, _, multipliers, curvatures) = self._xp, instance.caps, evaluation
         z, change = xp.concat([point.x, point.u], axis=1), xp.concat([direction.x, direction.u], axis=1)
         rises = [xp.take(change, self._bounded, axis=1)]
         rises.insert(0, -rises[0])
         if self._rows.n_model:
-            _, jacobian, _ = self._node.derivatives(z, instance.params, xp.zeros_like(caps[:, : 1 + self._rows.n_model]))
+            _, jacobian, _ = self._node.derivatives(
+                z, instance.params, xp.zeros_like(caps[:, : 1 + self._rows.n_model])
+            )
             moves = change[:, None, :]
             rises.insert(0, xp.sum(xp.where(moves != 0, jacobian[:, 1:, :] * moves, 0.0), axis=2))
         predicted = multipliers + xp.where(curvatures > 0, curvatures * xp.concat(rises, axis=1), 0.0)
         w = xp.where(point.duals == 0, multipliers, point.duals)
-        return _moved(point, direction, step, *penalty.next_dual(xp, w, predicted, xp.where(self._is_equality, -caps, 0.0), caps))
+        return _moved(
+            point,
+            direction,
+            step,
+            *penalty.next_dual(xp, w, predicted, xp.where(self._is_equality, -caps, 0.0), caps),
+        )
 
     def _penalise(self, instance: Instance, z: Array, w: Array, relaxation: Relaxation) -> _Penalised:
         xp, caps = self._xp, instance.caps
@@ -154,18 +184,27 @@ class ArrayKernels:
             parts = penalty.rounded(xp, g, y, w, rho, kappa * instance.share[:, None], caps)
             if not self._rows.is_equality.any():
                 return parts
-            return penalty.Penalty(*(xp.where(self._is_equality, *pair) for pair in zip(sharp(), parts, strict=True)))
+            return penalty.Penalty(
+                *(xp.where(self._is_equality, *pair) for pair in zip(sharp(), parts, strict=True))
+            )
 
-        terms, multipliers, curvatures, weights = (xp.where(is_on, part, 0.0) for part in self._backend.cond(kappa > 0, rounded, sharp))
+        terms, multipliers, curvatures, weights = (
+            xp.where(is_on, part, 0.0) for part in self._backend.cond(kappa > 0, rounded, sharp)
+        )
         return _Penalised(Evaluation(values[:, 0], g, multipliers, curvatures), terms, weights)
 
     def _merit(self, instance: Instance, point: Point, penalised: _Penalised, defects: Array) -> list[Array]:
         xp, costates = self._xp, point.costates[1:, :]
         costs = instance.weight * penalised.evaluation.costs
         return [
-            xp.sum(costs) + xp.sum(penalised.terms) + xp.sum(costates * defects) + 0 * xp.sum(penalised.evaluation.rows),
+            xp.sum(costs)
+            + xp.sum(penalised.terms)
+            + xp.sum(costates * defects)
+            + 0 * xp.sum(penalised.evaluation.rows),
             xp.sum(instance.share[1:, None] * defects * defects),
-            xp.sum(xp.abs(costs)) + xp.sum(xp.abs(penalised.terms)) + xp.sum(xp.abs(costates * point.x[1:, :])),
+            xp.sum(xp.abs(costs))
+            + xp.sum(xp.abs(penalised.terms))
+            + xp.sum(xp.abs(costates * point.x[1:, :])),
         ]
 
     def _with_root_row(self, edges: Array) -> Array:
@@ -173,4 +212,9 @@ class ArrayKernels:
 
 
 def _moved(point: Point, direction: Direction, step: Scalar, duals: Array) -> Point:
-    return Point(point.x + step * direction.x, point.u + step * direction.u, point.costates + step * direction.costates, duals)
+    return Point(
+        point.x + step * direction.x,
+        point.u + step * direction.u,
+        point.costates + step * direction.costates,
+        duals,
+    )

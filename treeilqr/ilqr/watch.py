@@ -44,7 +44,10 @@ class Watch:
     ) -> tuple[State, list[Iteration]]:
         options, driver = self._options, self._driver
         if not self._is_compiled:  # a deadline is for solving, not for compiling
-            finish(instance, self._step(instance, start, self._step(instance, start, self._init(instance, start))))
+            finish(
+                instance,
+                self._step(instance, start, self._step(instance, start, self._init(instance, start))),
+            )
             self._is_compiled, began = True, time.perf_counter()
         if options.verbose:
             print(_HEADER)
@@ -55,11 +58,16 @@ class Watch:
             is_late = options.max_seconds is not None and time.perf_counter() - began >= options.max_seconds
             if is_late and state.progress.iterations > 0:
                 state = self._step(instance, start, state._replace(limit=state.progress.iterations))
-                if state.status == Status.MAX_ITERATIONS and state.progress.iterations < options.max_iterations:
+                if (
+                    state.status == Status.MAX_ITERATIONS
+                    and state.progress.iterations < options.max_iterations
+                ):
                     state = state._replace(status=state.status + (Status.TIME_LIMIT - Status.MAX_ITERATIONS))
             else:
                 state = self._step(instance, start, state)
-            if (options.verbose or options.history) and (driver.done(state) or state.progress.iterations > before.progress.iterations):
+            if (options.verbose or options.history) and (
+                driver.done(state) or state.progress.iterations > before.progress.iterations
+            ):
                 history.append(self._record(instance, before, state))
                 if options.verbose:
                     print(_LINE.format(*history[-1]))

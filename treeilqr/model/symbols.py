@@ -29,7 +29,9 @@ class _Traced:
 
     __array_priority__ = 2000.0  # above CasADi's matrices
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **keywords: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **keywords: Any
+    ) -> Any:
         arrays = [entries(value) for value in inputs]
         if ufunc.__name__ in ELEMENTWISE:
             operation = ELEMENTWISE[ufunc.__name__]
@@ -93,7 +95,9 @@ class Symbol(_Traced, NDArrayOperatorsMixin):
         raise TraceError(_NEEDS_NUMBER)
 
     def __index__(self) -> int:
-        raise TraceError("a symbol was used as an integer. Select with np.where, or pass the value as a parameter.")
+        raise TraceError(
+            "a symbol was used as an integer. Select with np.where, or pass the value as a parameter."
+        )
 
     def __getattr__(self, name: str) -> Any:
         if name in ELEMENTWISE:  # how NumPy applies a function to a plain array of objects
@@ -229,10 +233,13 @@ def dispatching_constructors() -> Iterator[None]:
     tracer = threading.get_ident()
     with _PATCH_LOCK:
         originals = {name: getattr(np, name) for name in ("array", "asarray")}
+        mode = ca.GlobalOptions.getNumpyMode()
         try:
             for name, original in originals.items():
                 setattr(np, name, dispatching(original))
+            ca.GlobalOptions.setNumpyMode(mode or -1)  # -1 is the default behaviour, without its notice
             yield
         finally:
+            ca.GlobalOptions.setNumpyMode(mode)
             for name, original in originals.items():
                 setattr(np, name, original)

@@ -49,13 +49,19 @@ class Run:
     """With `keep_plans=True`."""
 
 
-def simulate(controller: Controller, episode: Episode, *, keep_plans: bool = False, progress: bool | None = None) -> Run:
+def simulate(
+    controller: Controller, episode: Episode, *, keep_plans: bool = False, progress: bool | None = None
+) -> Run:
     """Run `controller` on from its present state. By default a long run shows a progress bar in a terminal."""
     if not isinstance(controller, Controller) or not isinstance(episode, Episode):
-        raise TypeError(f"simulate takes a Controller and an Episode, got {controller!r:.40} and {episode!r:.40}")
+        raise TypeError(
+            f"simulate takes a Controller and an Episode, got {controller!r:.40} and {episode!r:.40}"
+        )
     problem, steps = controller.solver.problem, checks.count("steps", episode.steps)
     run = Run(
-        np.empty((steps + 1, problem.nx)), np.empty((steps, problem.nu)), *(np.empty(steps, kind) for kind in (object, int, float, bool))
+        np.empty((steps + 1, problem.nx)),
+        np.empty((steps, problem.nu)),
+        *(np.empty(steps, kind) for kind in (object, int, float, bool)),
     )
     run.x[0] = checks.state_vector("x0", checks.real_array("x0", episode.x0), problem.nx)
     for step in _with_progress(range(steps), steps, progress):
@@ -67,7 +73,11 @@ def simulate(controller: Controller, episode: Episode, *, keep_plans: bool = Fal
         run.seconds[step] = time.perf_counter() - began
         solution = controller.solution
         assert solution is not None
-        run.status[step], run.iterations[step], run.fell_back[step] = solution.status, solution.iterations, controller.fell_back
+        run.status[step], run.iterations[step], run.fell_back[step] = (
+            solution.status,
+            solution.iterations,
+            controller.fell_back,
+        )
         if keep_plans:
             run.plans.append(solution.to_numpy())
         following = checks.real_array("the plant's result", episode.plant(x, u, step))
@@ -76,11 +86,17 @@ def simulate(controller: Controller, episode: Episode, *, keep_plans: bool = Fal
 
 
 def simulate_many(
-    solver: Solver, episodes: Iterable[Episode], *, executor: Executor | None = None, progress: bool | None = None
+    solver: Solver,
+    episodes: Iterable[Episode],
+    *,
+    executor: Executor | None = None,
+    progress: bool | None = None,
 ) -> list[Run]:
     """Run each episode with a new controller, on any `concurrent.futures` executor or Dask client."""
     episodes = list(episodes)
-    return list(_with_progress(transport.spread(executor, _simulate_one, solver, episodes), len(episodes), progress))
+    return list(
+        _with_progress(transport.spread(executor, _simulate_one, solver, episodes), len(episodes), progress)
+    )
 
 
 def _simulate_one(solver: Solver, episode: Episode) -> Run:
@@ -94,5 +110,10 @@ def _with_progress(items: Iterable[T], total: int, wanted: bool | None) -> Itera
     for done, item in enumerate(items, start=1):
         yield item
         if wanted is not False and (time.monotonic() >= next_shown or (is_shown and done == total)):
-            print(f"\r[{'#' * (30 * done // total):30}] {done}/{total}", end="\n" * (done == total), file=sys.stderr, flush=True)
+            print(
+                f"\r[{'#' * (30 * done // total):30}] {done}/{total}",
+                end="\n" * (done == total),
+                file=sys.stderr,
+                flush=True,
+            )
             next_shown, is_shown = time.monotonic() + 0.1, True

@@ -103,14 +103,20 @@ def load_row(row: Pointer, size: int, width: int) -> list[Value]:
     return [(row + start).load(width, count) for start, count in pieces(size, width)]
 
 
-def affine(offset: Pointer, terms: Sequence[tuple[Pointer, int, list[Value]]], result: Pointer, size: int) -> list[Value]:
+def affine(
+    offset: Pointer, terms: Sequence[tuple[Pointer, int, list[Value]]], result: Pointer, size: int
+) -> list[Value]:
     """`result = offset + Σ matrix @ vector` over `terms` of `(matrix, n_columns, vector)`, which it also gives."""
     width = terms[0][2][0].type.lanes
     outputs = []
     for start, count in pieces(size, width):
         products = []
         for i in range(start, start + count):
-            pairs = [pair for matrix, n, vector in terms for pair in zip(load_row(matrix + i * n, n, width), vector, strict=True)]
+            pairs = [
+                pair
+                for matrix, n, vector in terms
+                for pair in zip(load_row(matrix + i * n, n, width), vector, strict=True)
+            ]
             products.append(sum((a * b for a, b in pairs[1:]), pairs[0][0] * pairs[0][1]))
         outputs.append(lane_sums(products) + (offset + start).load(width, count))
         (result + start).store(outputs[-1], count)

@@ -21,7 +21,9 @@ class Penalised(NamedTuple):
     weights: list[Value]
 
 
-def node_terms(loop: NodeLoop, program: NodeProgram, node: Value, function: TapedFunction, z: Sequence[Value]) -> list[Value]:
+def node_terms(
+    loop: NodeLoop, program: NodeProgram, node: Value, function: TapedFunction, z: Sequence[Value]
+) -> list[Value]:
     """Gather the node's cost, and give the values of the model's rows."""
     (values,) = lower(loop.code, function.values, z, loop.arrays["params"][node])
     cost, *rows = or_zero(loop.code, values.tolist())
@@ -32,7 +34,9 @@ def node_terms(loop: NodeLoop, program: NodeProgram, node: Value, function: Tape
     return rows
 
 
-def row_terms(loop: NodeLoop, program: NodeProgram, node: Value, rows: Sequence[Value], z: Sequence[Value]) -> Penalised:
+def row_terms(
+    loop: NodeLoop, program: NodeProgram, node: Value, rows: Sequence[Value], z: Sequence[Value]
+) -> Penalised:
     """Gather the penalties, with a row in each vector lane."""
     code, arrays, n_model = loop.code, loop.arrays, len(rows)
     width = code.module.lanes
@@ -53,11 +57,18 @@ def row_terms(loop: NodeLoop, program: NodeProgram, node: Value, rows: Sequence[
                 limits = arrays["limits"][node] + (first_bound - n_model)
                 values = values - limits.load(width, start + count - first_bound, first_bound - start)
             g.value = code.select(is_on, values * code.constants(signs[start : start + count]), 0)
-            y, w, rho = ((arrays[name][node] + start).load(width, count) for name in ("estimates", "duals", "penalties"))
+            y, w, rho = (
+                (arrays[name][node] + start).load(width, count)
+                for name in ("estimates", "duals", "penalties")
+            )
             rho = code.select(is_on, rho, 1)
             is_equality = program.is_equality[start : start + count]
-            parts = _penalty(loop, program, is_equality.tolist(), g.value, y, w, rho, kappa, code.select(is_on, cap, 1))
-            term, multiplier.value, curvature.value, weight.value = (code.select(is_on, part, 0) for part in parts)
+            parts = _penalty(
+                loop, program, is_equality.tolist(), g.value, y, w, rho, kappa, code.select(is_on, cap, 1)
+            )
+            term, multiplier.value, curvature.value, weight.value = (
+                code.select(is_on, part, 0) for part in parts
+            )
             excess = code.larger(g.value * code.constants((-1 * is_equality).tolist()), g.value)
             loop.gather(
                 lagrangian=term + g.value * 0,
@@ -74,7 +85,9 @@ def row_terms(loop: NodeLoop, program: NodeProgram, node: Value, rows: Sequence[
     return penalised
 
 
-def edge_terms(loop: NodeLoop, child: Value, following: Any, x: Sequence[Value], costates: Sequence[Value]) -> list[Value]:
+def edge_terms(
+    loop: NodeLoop, child: Value, following: Any, x: Sequence[Value], costates: Sequence[Value]
+) -> list[Value]:
     """Gather the terms of the edge into `child`, and give its defect."""
     defects = [value - state for value, state in zip(or_zero(loop.code, following), x, strict=True)]
     loop.gather(
@@ -90,17 +103,31 @@ def dot(a: Sequence[Value], b: Sequence[Value]) -> Value:
 
 
 def _penalty(
-    loop: NodeLoop, program: NodeProgram, is_equality: list[bool], g: Value, y: Value, w: Value, rho: Value, kappa: Value, cap: Value
+    loop: NodeLoop,
+    program: NodeProgram,
+    is_equality: list[bool],
+    g: Value,
+    y: Value,
+    w: Value,
+    rho: Value,
+    kappa: Value,
+    cap: Value,
 ) -> list[Value]:
     code, lanes = loop.code, g.type.lanes
     equalities = code.constants(is_equality) > 0
 
     def sharp() -> Any:
-        return lower(code, program.sharp_penalty, [g, y, w, rho, code.select(equalities, -cap, 0), cap], lanes=lanes)[0]
+        return lower(
+            code, program.sharp_penalty, [g, y, w, rho, code.select(equalities, -cap, 0), cap], lanes=lanes
+        )[0]
 
     results = [code.variable(g.type) for _ in range(4)]
     for is_rounded in code.either(kappa > 0):
-        parts = lower(code, program.rounded_penalty, [g, y, w, rho, kappa, cap], lanes=lanes)[0] if is_rounded else sharp()
+        parts = (
+            lower(code, program.rounded_penalty, [g, y, w, rho, kappa, cap], lanes=lanes)[0]
+            if is_rounded
+            else sharp()
+        )
         if is_rounded and any(is_equality):
             parts = [code.select(equalities, a, b) for a, b in zip(sharp(), parts, strict=True)]
         for result, part in zip(results, parts, strict=True):

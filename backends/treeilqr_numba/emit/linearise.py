@@ -11,7 +11,7 @@ import numpy as np
 from treeilqr.backend import NodeProgram, TapedFunction
 from treeilqr_numba.emit.lagrangian import MERIT, Penalised, edge_terms, node_terms, row_terms
 from treeilqr_numba.emit.node_loop import NodeLoop
-from treeilqr_numba.emit.sparsity import hessian_blocks, hessian_places
+from treeilqr_numba.emit.signatures import hessian_places
 from treeilqr_numba.emit.tape import lower
 from treeilqr_numba.llvm.calls import Signature
 from treeilqr_numba.llvm.code import Module
@@ -21,7 +21,9 @@ from treeilqr_numba.llvm.values import Pointer, Value
 def emit(module: Module, program: NodeProgram, signature: Signature) -> None:
     """Its totals are the merit's parts, a sum that is finite if all is, the cost's slope, and the residuals."""
     residuals = ("stationarity", "defect", "shift", "violation", "costate")
-    loop = NodeLoop(module, "linearise", signature, sums=(*MERIT, "everything", "cost_slope"), maxima=residuals)
+    loop = NodeLoop(
+        module, "linearise", signature, sums=(*MERIT, "everything", "cost_slope"), maxima=residuals
+    )
     for node in loop.nodes():
         _Node(loop, program, node).emit()
 
@@ -34,10 +36,13 @@ class _Node:
         self._z = _entries(loop.arrays["x"][node], nx) + _entries(loop.arrays["u"][node], nu)
         costates = _entries(loop.arrays["costates"][node], nx)
         self._gradient = [code.variable(code.real, -costates[i] if i < nx else 0) for i in range(nx + nu)]
-        damping = [loop.arguments.number(f"{name}_damping") * loop.arrays["share"][node].value for name in ("state", "input")]
+        damping = [
+            loop.arguments.number(f"{name}_damping") * loop.arrays["share"][node].value
+            for name in ("state", "input")
+        ]
         self._hessian = {
             (i, j): code.variable(code.real, damping[i >= nx] if i == j else 0)
-            for block in hessian_blocks(program)
+            for block in program.blocks
             for i in block
             for j in block
             if j <= i
@@ -62,7 +67,9 @@ class _Node:
         code, program, arrays = self._code, self._program, self._loop.arrays
         weight, (multipliers, curvatures, row_weights) = arrays["weight"][self._node].value, penalised
         weights = [weight, *(row_weights[:n_model] if program.exact else [0] * n_model)]
-        _, jacobian, hessian = lower(code, function.derivatives, self._z, arrays["params"][self._node], weights)
+        _, jacobian, hessian = lower(
+            code, function.derivatives, self._z, arrays["params"][self._node], weights
+        )
         self._add_hessian(hessian)
         self._add_gradient(weight, jacobian[0])
         steepest = code.value(0, code.real)
@@ -89,7 +96,9 @@ class _Node:
         code, loop, nx, nu, arrays = self._code, self._loop, self._nx, self._nu, self._loop.arrays
         costates = _entries(arrays["costates"][child], nx)
         weights = costates if self._program.exact else [0] * nx
-        following, jacobian, hessian = lower(code, self._program.dynamics.derivatives, self._z, arrays["params"][child], weights)
+        following, jacobian, hessian = lower(
+            code, self._program.dynamics.derivatives, self._z, arrays["params"][child], weights
+        )
         defects = edge_terms(loop, child, following, _entries(arrays["x"][child], nx), costates)
         self._add_hessian(hessian)
         A, B, c = (arrays[name][child] for name in "ABc")
@@ -129,7 +138,9 @@ class _Node:
                 loop.gather(stationarity=abs(slope))
             loop.gather(everything=_total([*slopes, *curvatures]))
 
-        gather(gradient[nx:], [*self._z, *(entry.value for (_, j), entry in self._hessian.items() if j >= nx)])
+        gather(
+            gradient[nx:], [*self._z, *(entry.value for (_, j), entry in self._hessian.items() if j >= nx)]
+        )
         for is_free in code.either(node > 0):
             if is_free:
                 gather(gradient[:nx], [entry.value for (_, j), entry in self._hessian.items() if j < nx])

@@ -8,7 +8,7 @@ from typing import Any
 
 from treeilqr.backend import NodeProgram
 from treeilqr_numba.emit.node_loop import NodeLoop
-from treeilqr_numba.emit.sparsity import hessian_blocks, hessian_places
+from treeilqr_numba.emit.signatures import hessian_places
 from treeilqr_numba.llvm.calls import Signature
 from treeilqr_numba.llvm.code import Code, Module
 from treeilqr_numba.llvm.values import ADDRESS, BOOL, DOUBLE, INDEX, Pointer, Type, Value
@@ -18,7 +18,7 @@ _UNROLL = 12
 
 
 def emit(module: Module, program: NodeProgram, signature: Signature) -> None:
-    blocks, lanes = hessian_blocks(program), module.lanes
+    blocks, lanes = program.blocks, module.lanes
     for size in sorted({len(block) for block in blocks}):
         _Deficit(module.function(f"deficit{size}", ADDRESS, ADDRESS), size).emit()
     loop = NodeLoop(module, "repair", signature)
@@ -34,7 +34,11 @@ def emit(module: Module, program: NodeProgram, signature: Signature) -> None:
             floors.of(code.real)[lane] = loop.arguments.number("floor") * loop.arrays["share"][node].value
         for block in blocks:
             size = len(block)
-            entries = [(a * size + b, hessian_places(i, j, nx, nu)) for a, i in enumerate(block) for b, j in enumerate(block[: a + 1])]
+            entries = [
+                (a * size + b, hessian_places(i, j, nx, nu))
+                for a, i in enumerate(block)
+                for b, j in enumerate(block[: a + 1])
+            ]
             for lane in code.range(0, lanes):
                 rows = {name: loop.arrays[name][code.smaller(first + lane, loop.end - 1)] for name in "QRM"}
                 for index, ((name, offset), *_) in entries:
@@ -53,7 +57,10 @@ class _Deficit:
     def __init__(self, code: Code, size: int) -> None:
         self._code, self._size = code, size
         self._vector = Type(code.real.element, code.module.lanes)
-        self._given, self._floor = Pointer(code.parameters[0], self._vector), Pointer(code.parameters[1], self._vector).value
+        self._given, self._floor = (
+            Pointer(code.parameters[0], self._vector),
+            Pointer(code.parameters[1], self._vector).value,
+        )
         self._A, self._V = code.array(self._vector, size * size), code.array(self._vector, size * size)
 
     def emit(self) -> None:
@@ -105,7 +112,10 @@ class _Deficit:
                 size.value += abs(A[i * n + i])
                 for j in code.range(0, i):
                     coupling.value += abs(A[i * n + j])
-            only_while((coupling.value > code.larger(eps * size.value, self._floor / 64)).any() & (sweeps.value < _MOST_SWEEPS))
+            only_while(
+                (coupling.value > code.larger(eps * size.value, self._floor / 64)).any()
+                & (sweeps.value < _MOST_SWEEPS)
+            )
             sweeps.value += 1
             for index in code.range(0, len(pairs)):
                 self._rotate(table[2 * index], table[2 * index + 1], eps * eps)
@@ -116,7 +126,9 @@ class _Deficit:
         # Dropping what cannot matter keeps the squares clear of denormal numbers, which are slow.
         coupling = code.select(abs(coupling) > negligible * (abs(first) + abs(second)), coupling, 0)
         half_gap = (second - first) * 0.5
-        span = half_gap + code.intrinsic("copysign", code.intrinsic("sqrt", half_gap * half_gap + coupling * coupling), half_gap)
+        span = half_gap + code.intrinsic(
+            "copysign", code.intrinsic("sqrt", half_gap * half_gap + coupling * coupling), half_gap
+        )
         tangent = code.select(span.equals(0), 0, coupling / span)
         cosine = 1 / code.intrinsic("sqrt", tangent * tangent + 1)
         sine = tangent * cosine

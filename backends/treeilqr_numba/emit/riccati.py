@@ -18,10 +18,21 @@ SOLVED, NOT_FINITE = -1, -2
 
 
 def signature(nx: int, nu: int) -> Signature:
-    inputs = {"A": (nx, nx), "B": (nx, nu), "Q": (nx, nx), "R": (nu, nu), "c": (nx,), "M": (nu, nx), "q": (nx,), "r": (nu,)}
+    inputs = {
+        "A": (nx, nx),
+        "B": (nx, nu),
+        "Q": (nx, nx),
+        "R": (nu, nu),
+        "c": (nx,),
+        "M": (nu, nx),
+        "q": (nx,),
+        "r": (nu,),
+    }
     outputs = {"x": (nx,), "u": (nu,), "costates": (nx,), "gains": (nu, nx), "P": (nx, nx)}
     per_node = {name: PerNode(shape) for name, shape in (inputs | outputs).items()}
-    return per_node | dict.fromkeys(("results", "pool", "order", "segments", "parents", "starts", "children"), OWN)
+    return per_node | dict.fromkeys(
+        ("results", "pool", "order", "segments", "parents", "starts", "children"), OWN
+    )
 
 
 def emit(module: Module, nx: int, nu: int) -> None:
@@ -63,7 +74,11 @@ def _solve_tree(code: Code, declared: Signature) -> None:
             if is_shared:
                 run_tasks(code, arguments.own("pool"), code.module.functions[f"{name}_task"], trunk)
             for segment in code.range(0, trunk):
-                result = arguments.own("results")[segment] if is_shared else code.call(INDEX, name, arguments.tuple, segment, member, slot, -1)
+                result = (
+                    arguments.own("results")[segment]
+                    if is_shared
+                    else code.call(INDEX, name, arguments.tuple, segment, member, slot, -1)
+                )
                 largest.value = code.larger(largest.value, result)
         return largest.value
 
@@ -79,7 +94,9 @@ def _solve_tree(code: Code, declared: Signature) -> None:
                 output[index] = math.nan
         code.leave(failed)
     overflowed = code.call(INDEX, "forward", arguments.tuple, trunk, member, slot, -1)
-    code.leave(code.select(code.larger(overflowed, branches("forward")) > 0, code.value(NOT_FINITE, INDEX), SOLVED))
+    code.leave(
+        code.select(code.larger(overflowed, branches("forward")) > 0, code.value(NOT_FINITE, INDEX), SOLVED)
+    )
 
 
 def _per_node(arguments: Arguments, declared: Signature, member: Value, slot: Value) -> dict[str, Rows]:
@@ -122,7 +139,9 @@ def _forward(code: Code, declared: Signature, nx: int, nu: int) -> None:
     poison = code.variable(Type(code.real.element, width))
     for place in code.range(segments[segment], segments[segment + 1]):
         node = order[place]
-        A, B, c, P, K, x, u, costates = (arrays[name][node] for name in ("A", "B", "c", "P", "gains", "x", "u", "costates"))
+        A, B, c, P, K, x, u, costates = (
+            arrays[name][node] for name in ("A", "B", "c", "P", "gains", "x", "u", "costates")
+        )
         with code.when(node > 0):
             parent = parents[node]
             before = load_row(arrays["x"][parent], nx, width), load_row(arrays["u"][parent], nu, width)

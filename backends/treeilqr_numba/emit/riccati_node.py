@@ -30,7 +30,9 @@ class BackwardStep:
         code, nx, nu, arrays = self._code, self._nx, self._nu, self._arrays
         self._store_value(node, lambda i, v: code.value(0, self._G.type))
         for start, count in pieces(nx, self._width):
-            (arrays["costates"][node] + start).store((arrays["q"][node] + start).load(self._width, count), count)
+            (arrays["costates"][node] + start).store(
+                (arrays["q"][node] + start).load(self._width, count), count
+            )
         for name, size in (("u", nu), ("gains", nu * nx)):
             for index in code.range(0, size, unroll=16):
                 arrays[name][node][index] = 0
@@ -47,16 +49,30 @@ class BackwardStep:
             only_while(index.value < n_children)
         self._factorise(fail)
         for rows, vectors in (*self._lower_tiles(), ([self._nz], self._states)):
-            multiply(code, rows, vectors, self._nu, lambda i, a: G.entry(self._nx + a, i), self._V, lambda i, v: G[i, v], G)
+            multiply(
+                code,
+                rows,
+                vectors,
+                self._nu,
+                lambda i, a: G.entry(self._nx + a, i),
+                self._V,
+                lambda i, v: G[i, v],
+                G,
+            )
         self._store_value(node, lambda i, v: G[i, v])
         for v, (start, count) in enumerate(pieces(self._nx, self._width)):
             (self._arrays["costates"][node] + start).store(G[self._nz, v], count)
         self._store_policy(node)
 
     def _lower_tiles(self) -> list[tuple[range, range]]:
-        return [(range(start, start + count), range(v + 1)) for v, (start, count) in enumerate(pieces(self._nx, self._width))]
+        return [
+            (range(start, start + count), range(v + 1))
+            for v, (start, count) in enumerate(pieces(self._nx, self._width))
+        ]
 
-    def _packed(self, v: int, parts: Sequence[tuple[Pointer, int, int]], scalars: Mapping[int, Value]) -> Value:
+    def _packed(
+        self, v: int, parts: Sequence[tuple[Pointer, int, int]], scalars: Mapping[int, Value]
+    ) -> Value:
         """Vector `v` of a row made of `parts`, each `(source, first column, size)`, and of `scalars` by column."""
         width, code = self._width, self._code
         vector, first = code.value(0, self._G.type), v * width
@@ -93,7 +109,16 @@ class BackwardStep:
         for i in code.range(0, nx, unroll=12):
             for v in self._all:
                 F[i, v] = self._packed(v, [(A + i * nx, 0, nx), (B + i * nu, nx, nu), (c + i, nz, 1)], {})
-        multiply(code, range(nx), self._all, nx, lambda i, j: P[j * nx + i], F, lambda i, v: self._packed(v, [(p + i, nz, 1)], {}), PF)
+        multiply(
+            code,
+            range(nx),
+            self._all,
+            nx,
+            lambda i, j: P[j * nx + i],
+            F,
+            lambda i, v: self._packed(v, [(p + i, nz, 1)], {}),
+            PF,
+        )
         for rows, vectors in (*self._lower_tiles(), (range(nx, nz), self._all)):
             multiply(code, rows, vectors, nx, lambda i, j: F.entry(j, i), PF, lambda i, v: G[i, v], G)
         multiply(code, [nz], self._states, nx, lambda _, j: PF.entry(j, nz), F, lambda i, v: G[i, v], G)
@@ -151,6 +176,9 @@ class BackwardStep:
                     tile = [a + b for a, b in zip(own, rest, strict=True)]
                     store(rows, rows, [(a + b) * 0.5 for a, b in zip(tile, transposed(tile), strict=False)])
                 else:
-                    tile = [(a + b) * 0.5 + c for a, b, c in zip(own, transposed(load(columns, rows)), rest, strict=False)]
+                    tile = [
+                        (a + b) * 0.5 + c
+                        for a, b, c in zip(own, transposed(load(columns, rows)), rest, strict=False)
+                    ]
                     store(rows, columns, tile)
                     store(columns, rows, transposed(tile))

@@ -38,7 +38,13 @@ def emit_trial(module: Module, program: NodeProgram, signature: Signature) -> No
     for node in loop.nodes():
         z = moved("x", node, nx) + moved("u", node, nu)
         for is_inner in loop.code.either(loop.has_children(node)):
-            row_terms(loop, program, node, node_terms(loop, program, node, program.inner if is_inner else program.leaf, z), z)
+            row_terms(
+                loop,
+                program,
+                node,
+                node_terms(loop, program, node, program.inner if is_inner else program.leaf, z),
+                z,
+            )
             for child in loop.children(node) if is_inner else ():
                 (following,) = lower(loop.code, program.dynamics.values, z, loop.arrays["params"][child])
                 edge_terms(loop, child, following, moved("x", child, nx), moved("costates", child, nx))
@@ -58,7 +64,9 @@ def emit_advance(module: Module, program: NodeProgram, signature: Signature) -> 
 def _advance_duals(loop: NodeLoop, program: NodeProgram, node: Value) -> None:
     code, arrays, width = loop.code, loop.arrays, loop.code.module.lanes
     sizes = {"x": program.structure.nx, "u": program.structure.nu}
-    z, change = ([arrays[prefix + name][node][i] for name in sizes for i in range(sizes[name])] for prefix in ("", "d"))
+    z, change = (
+        [arrays[prefix + name][node][i] for name in sizes for i in range(sizes[name])] for prefix in ("", "d")
+    )
     row_rises = [code.variable(code.real) for _ in range(len(program.is_equality) - 2 * len(program.bounded))]
     for is_inner in code.either(loop.has_children(node)):
         tape = (program.inner if is_inner else program.leaf).derivatives
@@ -67,10 +75,24 @@ def _advance_duals(loop: NodeLoop, program: NodeProgram, node: Value) -> None:
             for slope, amount in zip(row, change, strict=True):
                 if slope is not None:
                     rise.value += code.select(amount.equals(0), 0, slope) * amount
-    rises = [rise.value for rise in row_rises] + [-change[i] for i in program.bounded] + [change[i] for i in program.bounded]
+    rises = (
+        [rise.value for rise in row_rises]
+        + [-change[i] for i in program.bounded]
+        + [change[i] for i in program.bounded]
+    )
     for start, count in pieces(len(rises), width):
-        w, multiplier, curvature, cap = ((arrays[name][node] + start).load(width, count) for name in ("duals", "multipliers", "curvatures", "caps"))
-        predicted = multiplier + code.select(curvature > 0, curvature * code.vector(rises[start : start + count], width), 0)
+        w, multiplier, curvature, cap = (
+            (arrays[name][node] + start).load(width, count)
+            for name in ("duals", "multipliers", "curvatures", "caps")
+        )
+        predicted = multiplier + code.select(
+            curvature > 0, curvature * code.vector(rises[start : start + count], width), 0
+        )
         floor = code.select(code.constants(program.is_equality[start : start + count].tolist()) > 0, -cap, 0)
-        ((dual,),) = lower(code, program.next_dual, [code.select(w.equals(0), multiplier, w), predicted, floor, cap], lanes=width)
+        ((dual,),) = lower(
+            code,
+            program.next_dual,
+            [code.select(w.equals(0), multiplier, w), predicted, floor, cap],
+            lanes=width,
+        )
         (arrays["new_duals"][node] + start).store(dual, count)

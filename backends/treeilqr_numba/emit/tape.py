@@ -14,7 +14,12 @@ from treeilqr_numba.llvm.values import Type, Value
 _INTRINSICS = {"abs": "fabs", "round": "rint"} | {
     name: name for name in ("copysign", "floor", "ceil", "trunc", "sqrt", "pow", "exp", "log", "sin", "cos")
 }
-_COMPARISONS = {"less": Value.__lt__, "less_equal": Value.__le__, "equal": Value.equals, "not_equal": Value.differs}
+_COMPARISONS = {
+    "less": Value.__lt__,
+    "less_equal": Value.__le__,
+    "equal": Value.equals,
+    "not_equal": Value.differs,
+}
 
 
 def lower(code: Code, tape: Tape, *inputs: Any, lanes: int = 0) -> list[np.ndarray]:
@@ -29,7 +34,9 @@ def lower(code: Code, tape: Tape, *inputs: Any, lanes: int = 0) -> list[np.ndarr
     operations = {
         **ARITHMETIC,
         **{name: from_library(name) for name in (*FUNCTIONS, "erf")},
-        **{name: lambda a, b, test=test: test(a, b).cast(kind.element) for name, test in _COMPARISONS.items()},
+        **{
+            name: lambda a, b, test=test: test(a, b).cast(kind.element) for name, test in _COMPARISONS.items()
+        },
         "input": lambda argument, index: code.value(inputs[argument][index], kind),
         "constant": lambda number: code.value(number, kind),
         "when": lambda condition, a: code.select(condition.differs(0), a, 0),
@@ -57,7 +64,9 @@ def _vector_log(x: Value) -> Value:
     With `x = 2^e m` and `m` within a factor √2 of 1, `log m = 2 atanh((m - 1) / (m + 1))`.
     """
     real = x.type.element
-    integer, fraction_bits, half_root, n_terms = ("i64", 52, 0x3FE6A09E667F3BCD, 10) if real == "double" else ("i32", 23, 0x3F3504F3, 5)
+    integer, fraction_bits, half_root, n_terms = (
+        ("i64", 52, 0x3FE6A09E667F3BCD, 10) if real == "double" else ("i32", 23, 0x3F3504F3, 5)
+    )
     bits = x.cast(integer, "bitcast")
     exponent = (bits - half_root) >> fraction_bits
     mantissa = (bits - (exponent << fraction_bits)).cast(real, "bitcast")

@@ -74,9 +74,15 @@ class Arguments:
             if not isinstance(declared, PerNode):
                 continue
             item, axis = self._item(name), self._node_axis(name)
-            with code.when((axis < 0) | (axis > 1) | _field(_field(item, _DTYPE, ADDRESS), _TYPE_CHARACTER, _BYTE).differs(ord(character))):
+            with code.when(
+                (axis < 0)
+                | (axis > 1)
+                | _field(_field(item, _DTYPE, ADDRESS), _TYPE_CHARACTER, _BYTE).differs(ord(character))
+            ):
                 code.leave(MISMATCH)
-            shape, strides = (Pointer(_field(item, offset, ADDRESS), INDEX) + axis for offset in (_SHAPE, _STRIDES))
+            shape, strides = (
+                Pointer(_field(item, offset, ADDRESS), INDEX) + axis for offset in (_SHAPE, _STRIDES)
+            )
             is_wrong, packed = shape[0].differs(n_nodes), size
             for index, extent in reversed(list(enumerate(declared.shape, start=1))):
                 is_wrong |= shape[index].differs(extent)
@@ -103,7 +109,9 @@ def call(function: Callable[[tuple[Any, ...]], int], arguments: tuple[Any, ...])
     """Arrays that are Fortran-ordered or sliced within a row cost a copy."""
     result = function(arguments)
     if result == MISMATCH:
-        result = function(tuple(np.ascontiguousarray(a) if isinstance(a, np.ndarray) else a for a in arguments))
+        result = function(
+            tuple(np.ascontiguousarray(a) if isinstance(a, np.ndarray) else a for a in arguments)
+        )
     if result == MISMATCH:
         shapes = ", ".join(f"{a.dtype}{list(a.shape)}" for a in arguments if isinstance(a, np.ndarray))
         raise ValueError(f"a kernel got an array of the wrong shape or type, among {shapes}")

@@ -111,7 +111,9 @@ class Code:
         values = [self.value(argument, INDEX) for argument in arguments]
         if isinstance(callee, str) and callee not in self.module.functions:
             signature = f"{result or 'void'} @{callee}({', '.join(str(value.type) for value in values)})"
-            self.module.declarations[callee] = f"declare {signature}" + " nounwind willreturn memory(none)" * pure
+            self.module.declarations[callee] = (
+                f"declare {signature}" + " nounwind willreturn memory(none)" * pure
+            )
         name = f"@{callee}" if isinstance(callee, str) else callee.name
         instruction = f"call {result or 'void'} {name}({', '.join(map(str, values))})"
         return self.write(instruction) if result is None else self.assign(result, instruction)

@@ -38,7 +38,9 @@ class Library:
 
 def load(emit: Callable[[Module], None], dtype: str, *specialisation: Any) -> Library:
     """What `emit` writes, compiled at most once. `specialisation` must hold all else that the code depends on."""
-    key = hashlib.sha256(repr((_source_digest(), llvmlite.__version__, host(), dtype, specialisation)).encode()).hexdigest()
+    key = hashlib.sha256(
+        repr((_source_digest(), llvmlite.__version__, host(), dtype, specialisation)).encode()
+    ).hexdigest()
     with global_compiler_lock:  # LLVM's state is shared with the user's own Numba code
         if key not in _loaded:
             code = cache.read(key)

@@ -1,0 +1,120 @@
+"""Run treeilqr and its peers in turn, check that they agree, and print the ratios.
+
+python -m benchmarks.compare [hpipm] [nlp] [jax] [dompc]
+"""
+
+import sys
+import time
+from functools import partial
+
+import numpy as np
+
+import treeilqr as ti
+from benchmarks.peers import dompc
+from benchmarks.peers.hpipm import Hpipm
+from benchmarks.peers.nlp import Nlp
+from benchmarks.problems import REFERENCE_NAMES, example, springs_lqr, starts
+from benchmarks.timing import geometric_mean, in_turn, seconds
+
+
+def hpipm():
+    print("Tree LQR on springs: times HPIPM's speed")
+    print("  nx  scenarios  HPIPM µs/node  ours µs/node  ratio  one thread")
+    ratios = []
+    for nx in (4, 10, 30):
+        for scenarios in (2, 16, 128, 512):
+            tree, nu, data, x0 = springs_lqr(nx, scenarios)
+            peer = Hpipm(tree, data, x0)
+            ours = [
+                partial(ti.LQRSolver(tree, nx, nu, backend).solve, data, x0)
+                for backend in ("numba", "numba:threads=1")
+            ]
+            times = 1e6 * in_turn([peer.solve, *ours]) / tree.n_nodes
+            np.testing.assert_allclose(ours[0]().u, peer.inputs(), atol=1e-8)
+            ratios.append(times[0] / times[1:])
+            print(
+                f"{nx:4} {scenarios:10} {times[0]:14.3f} {times[1]:13.3f} {ratios[-1][0]:6.2f} {ratios[-1][1]:11.2f}"
+            )
+    print(
+        "geometric mean: {:.2f}, and {:.2f} on one thread\n".format(
+            *map(geometric_mean, np.transpose(ratios))
+        )
+    )
+
+
+def _whole_solves(name, backend, peer_names, count=20):
+    """The ratios of the median times, over the first reference starts."""
+    module = example(name)
+    problem = module.make_problem()
+    solver = ti.Solver(problem, backend)
+    arguments = module.solve_arguments(problem.tree, module.X0)
+    first_call = seconds(partial(solver.solve, module.X0, **arguments))
+    peers = [Nlp(peer, problem, arguments.get("params")) for peer in peer_names]
+    times, gaps = [], []
+    for x0 in starts(name)[:count]:
+        arguments = module.solve_arguments(problem.tree, x0)
+        ours = partial(solver.solve, x0, **arguments)
+        theirs = [peer.prepare(x0, arguments["guess"]) for peer in peers]
+        times.append(in_turn([ours, *theirs], rounds=1))
+        solution = ours()
+        assert solution.converged, solution.message
+        gaps.append(
+            [
+                solution.cost / solve() - 1 if peer.outcome()[0] else np.nan
+                for solve, peer in zip(theirs, peers, strict=True)
+            ]
+        )
+    medians = np.median(times, axis=0)
+    print(f"{name:14} ours {1e3 * medians[0]:7.2f} ms (first call {first_call:.2f} s)")
+    for peer, median, gap in zip(peer_names, medians[1:], np.transpose(gaps), strict=True):
+        # A nonconvex problem may take two solvers to two optima, but not as a rule.
+        assert np.nanmedian(np.abs(gap)) < 1e-3, f"{name}: the costs differ from {peer}'s by {gap}"
+        print(
+            f"{peer:>19} {1e3 * median:7.2f} ms  ratio {median / medians[0]:5.1f}  same cost from {np.sum(np.abs(gap) < 1e-3)} of {len(gap)} starts"
+        )
+    return medians[1:] / medians[0]
+
+
+def nlp():
+    print("Whole solves on Numba: median over the starts")
+    ratios = [
+        _whole_solves(name, "numba", ("ipopt", "fatrop")[: 1 + (name in REFERENCE_NAMES[:2])])
+        for name in REFERENCE_NAMES
+    ]
+    print(
+        f"geometric mean: {geometric_mean([r[0] for r in ratios]):.1f} times IPOPT, {geometric_mean([r[1] for r in ratios[:2]]):.1f} times fatrop\n"
+    )
+
+
+def jax():
+    print("Whole solves on JAX, on the CPU")
+    _whole_solves("quad_pendulum", "jax:device=cpu", ("ipopt",))
+    print()
+
+
+def closed_loop():
+    module = example("stirred_tank")
+    problem = module.make_problem()
+    episode = module.episode(problem.tree, 50, seed=0)
+    controller, peer = ti.Controller(ti.Solver(problem, "numba")), dompc.controller()
+    arguments = module.solve_arguments(problem.tree, module.X0)
+    states, times = np.array([module.X0, module.X0]), np.zeros((episode.steps, 2))
+    for step in range(episode.steps):
+        for index, control in enumerate((partial(controller.step, **arguments), peer)):
+            began = time.perf_counter()
+            u = control(states[index])
+            times[step, index] = time.perf_counter() - began
+            states[index] = episode.plant(states[index], u, step)
+        assert (np.abs(states[0] - states[1]) < [0.002, 0.002, 1, 1]).all(), states
+    ours, theirs = 1e3 * np.median(times, axis=0)
+    print(
+        f"stirred_tank, median step: ours {ours:.2f} ms, do-mpc {theirs:.0f} ms, ratio {theirs / ours:.0f}\n"
+    )
+
+
+if __name__ == "__main__":
+    comparisons = {"hpipm": hpipm, "nlp": nlp, "jax": jax, "dompc": closed_loop}
+    for chosen in sys.argv[1:] or comparisons:
+        if chosen not in comparisons:
+            sys.exit(f"choose from {', '.join(comparisons)}; got {chosen}")
+        comparisons[chosen]()

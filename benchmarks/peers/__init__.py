@@ -1,0 +1,1 @@
+"""The solvers that treeilqr is measured against. They are needed here only."""

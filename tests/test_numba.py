@@ -1,0 +1,89 @@
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from processes import python
+
+import treeilqr as ti
+from treeilqr.examples import springs
+from treeilqr.testing.dense import random_lqr
+
+pytestmark = pytest.mark.only("numba")
+
+SOLVE = """
+import treeilqr as ti
+solver = ti.LQRSolver(ti.Tree([-1, 0]), 1, 1, "numba")
+print(solver.solve(ti.LQRData(A=1, B=1, Q=1, R=1), [1]).u[0, 0])
+"""
+
+
+def test_no_bit_depends_on_the_threads():
+    problem = springs.make_problem()
+    arguments = springs.solve_arguments(problem.tree, springs.X0)
+    solvers = [ti.Solver(problem, f"numba:threads={threads}") for threads in (1, 2, 5)]
+    with ThreadPoolExecutor(4) as callers:  # each solver is also called from several threads at once
+        first, *others = callers.map(lambda solver: solver.solve(springs.X0, **arguments), solvers * 4)
+    for other in others:
+        np.testing.assert_array_equal(other.u, first.u)
+        assert other.cost == first.cost
+
+
+def test_threads_report_the_same_node_as_not_convex():
+    tree = ti.Tree.scenarios(30, {0: 4, 20: 4})
+    for nodes in ([3, 100], [70, 90, 200], [0]):
+        data = random_lqr(np.random.default_rng(0), tree.n_nodes, 11, 2)
+        data.R[nodes] -= 1e6 * np.eye(2)
+        messages = {
+            ti.LQRSolver(tree, 11, 2, on).solve(data, np.ones(11)).message
+            for on in ("numpy", "numba:threads=1", "numba:threads=3")
+        }
+        assert len(messages) == 1
+        assert f"node {nodes[-1]} " in messages.pop()
+
+
+@pytest.mark.parametrize(("nx", "nu"), [(30, 14), (90, 10)])
+def test_large_nodes_match_numpy(nx, nu):
+    tree = ti.Tree.scenarios(4, {1: 2})
+    data = random_lqr(np.random.default_rng(0), tree.n_nodes, nx, nu)
+    ours, expected = (ti.LQRSolver(tree, nx, nu, on).solve(data, np.ones(nx)) for on in ("numba", "numpy"))
+    np.testing.assert_allclose(ours.costates, expected.costates, atol=1e-9)
+
+
+@pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2,+fma"), ("generic", "")])
+def test_narrower_vectors_conform(cpu, features):
+    from treeilqr_numba.llvm.target import host
+
+    if not set(filter(None, features.split(","))) <= set(host().features.split(",")):
+        pytest.skip(f"this processor cannot run code for {cpu}")
+    python("-m", "treeilqr.testing", "numba", NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=features)
+
+
+def test_the_cache_is_shared_used_and_mended(tmp_path):
+    with ThreadPoolExecutor(2) as both:
+        assert (
+            list(both.map(lambda _: python("-c", SOLVE, TREEILQR_CACHE_DIR=tmp_path)[1], range(2)))
+            == ["-0.5\n"] * 2
+        )
+    (entry,) = tmp_path.iterdir()
+    content, written = entry.read_bytes(), entry.stat().st_mtime_ns
+    python("-c", SOLVE, TREEILQR_CACHE_DIR=tmp_path)
+    assert entry.stat().st_mtime_ns == written
+    entry.write_bytes(content[:200] + bytes(500) + content[700:])
+    assert python("-c", SOLVE, TREEILQR_CACHE_DIR=tmp_path)[1] == "-0.5\n"
+    assert entry.read_bytes() == content
+    assert python("-c", SOLVE, TREEILQR_CACHE_DIR=entry / "cannot be made")[1] == "-0.5\n"
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system has no fork")
+def test_a_forked_child_can_solve():
+    script = """
+import os, treeilqr as ti
+from treeilqr.examples import springs
+solver = ti.Solver(springs.make_problem(), "numba:threads=2")
+cost = solver.solve(springs.X0).cost
+if child := os.fork():
+    raise SystemExit(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+os._exit(solver.solve(springs.X0).cost != cost)
+"""
+    python("-c", script)
