@@ -26,20 +26,13 @@ def hpipm():
             tree, nu, data, x0 = springs_lqr(nx, scenarios)
             peer = Hpipm(tree, data, x0)
             ours = [
-                partial(ti.LQRSolver(tree, nx, nu, backend).solve, data, x0)
-                for backend in ("numba", "numba:threads=1")
+                partial(ti.LQRSolver(tree, nx, nu, backend).solve, data, x0) for backend in ("numba", "numba:threads=1")
             ]
             times = 1e6 * in_turn([peer.solve, *ours]) / tree.n_nodes
             np.testing.assert_allclose(ours[0]().u, peer.inputs(), atol=1e-8)
             ratios.append(times[0] / times[1:])
-            print(
-                f"{nx:4} {scenarios:10} {times[0]:14.3f} {times[1]:13.3f} {ratios[-1][0]:6.2f} {ratios[-1][1]:11.2f}"
-            )
-    print(
-        "geometric mean: {:.2f}, and {:.2f} on one thread\n".format(
-            *map(geometric_mean, np.transpose(ratios))
-        )
-    )
+            print(f"{nx:4} {scenarios:10} {times[0]:14.3f} {times[1]:13.3f} {ratios[-1][0]:6.2f} {ratios[-1][1]:11.2f}")
+    print("geometric mean: {:.2f}, and {:.2f} on one thread\n".format(*map(geometric_mean, np.transpose(ratios))))
 
 
 def _whole_solves(name, backend, peer_names, count=20):
@@ -107,9 +100,7 @@ def closed_loop():
             states[index] = episode.plant(states[index], u, step)
         assert (np.abs(states[0] - states[1]) < [0.002, 0.002, 1, 1]).all(), states
     ours, theirs = 1e3 * np.median(times, axis=0)
-    print(
-        f"stirred_tank, median step: ours {ours:.2f} ms, do-mpc {theirs:.0f} ms, ratio {theirs / ours:.0f}\n"
-    )
+    print(f"stirred_tank, median step: ours {ours:.2f} ms, do-mpc {theirs:.0f} ms, ratio {theirs / ours:.0f}\n")
 
 
 if __name__ == "__main__":

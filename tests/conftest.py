@@ -4,14 +4,12 @@ import os
 
 import hypothesis
 import pytest
-from strict_backend import StrictBackend
 
+from strict_backend import StrictBackend
 from treeilqr.backend import load_backend
 
 os.environ.setdefault("MPLBACKEND", "agg")
-hypothesis.settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, max_examples=25
-)
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
 
 

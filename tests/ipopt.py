@@ -48,9 +48,7 @@ class Transcription:
         sides = list(read_bounds(bounds, len(guess)))
         hard = [np.where(np.isinf(penalty), limit, sign * np.inf) for sign, limit, penalty in sides]
         value = self.variable(guess, *hard, scale)
-        self.within(
-            value, [(sign, np.where(np.isinf(p), np.inf, limit), p) for sign, limit, p in sides], weight
-        )
+        self.within(value, [(sign, np.where(np.isinf(p), np.inf, limit), p) for sign, limit, p in sides], weight)
         return value
 
     def within(self, value, sides, weight):
@@ -80,22 +78,12 @@ def solve(keywords, x0, params=None, guess=None, u_prev=0.0, tol=1e-9):
     for node, (parent, weight) in enumerate(zip(tree.parents, tree.weight, strict=True)):
         p = SimpleNamespace(**{name: ca.DM(value[node]) for name, value in values.items()})
         is_leaf = node in leaves
-        x = (
-            nlp.bounded(x_guess[node], given("x_bounds"), weight, given("x_scale", 1.0))
-            if node
-            else ca.SX(ca.DM(x0))
-        )
-        u = (
-            ca.SX.zeros(nu)
-            if is_leaf
-            else nlp.bounded(u_guess[node], given("u_bounds"), weight, given("u_scale", 1.0))
-        )
+        x = nlp.bounded(x_guess[node], given("x_bounds"), weight, given("x_scale", 1.0)) if node else ca.SX(ca.DM(x0))
+        u = ca.SX.zeros(nu) if is_leaf else nlp.bounded(u_guess[node], given("u_bounds"), weight, given("u_scale", 1.0))
         xs.append(x)
         us.append(u)
         if node:
-            nlp.equal(
-                (column(keywords["dynamics"](xs[parent], us[parent], p)) - x) / ca.DM(given("x_scale", 1.0))
-            )
+            nlp.equal((column(keywords["dynamics"](xs[parent], us[parent], p)) - x) / ca.DM(given("x_scale", 1.0)))
         prefix, arguments = ("terminal_", (x, p)) if is_leaf else ("", (x, u, p))
         if cost := given("terminal_cost" if is_leaf else "stage_cost"):
             nlp.cost += weight * cost(*arguments)
@@ -114,10 +102,7 @@ def solve(keywords, x0, params=None, guess=None, u_prev=0.0, tol=1e-9):
             nlp.within(change, read_bounds(given("rate_bounds"), nu), weight)
 
     variables = ca.vertcat(*nlp.variables)
-    options = {
-        "print_time": False,
-        "ipopt": {"print_level": 0, "sb": "yes", "tol": tol, "bound_relax_factor": 0},
-    }
+    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": tol, "bound_relax_factor": 0}}
     solver = ca.nlpsol("nlp", "ipopt", {"x": variables, "f": nlp.cost, "g": ca.vertcat(*nlp.rows)}, options)
     answer = solver(x0=nlp.guess, lbx=nlp.lower, ubx=nlp.upper, lbg=nlp.row_lower, ubg=0)
     assert solver.stats()["success"], solver.stats()["return_status"]

@@ -1,10 +1,10 @@
-import ipopt
 import numpy as np
 import pytest
+
+import ipopt
+import treeilqr as ti
 import zoo
 from small_problems import cart, solve
-
-import treeilqr as ti
 
 
 @pytest.mark.only("numba")
@@ -45,16 +45,12 @@ def test_a_feature_matches_its_transcription(backend, name):
     assert solution.cost == pytest.approx(expected.cost, rel=1e-6)
     np.testing.assert_allclose(solution.x, expected.x, atol=1e-5)
     np.testing.assert_allclose(solution.u, expected.u, atol=1e-5)
-    assert solution.scenario_costs @ keywords["tree"].weight[keywords["tree"].leaves] == pytest.approx(
-        solution.cost
-    )
+    assert solution.scenario_costs @ keywords["tree"].weight[keywords["tree"].leaves] == pytest.approx(solution.cost)
 
 
 @pytest.mark.only("numpy", "numba")
 def test_results_are_sensitivities_in_the_users_units(backend):
-    scaled = cart(
-        x_scale=[20, 0.1], u_scale=5, x_bounds=([-np.inf, -0.3], np.inf), rate_cost=lambda du, p: du[0] ** 2
-    )
+    scaled = cart(x_scale=[20, 0.1], u_scale=5, x_bounds=([-np.inf, -0.3], np.inf), rate_cost=lambda du, p: du[0] ** 2)
     solver = ti.Solver(ti.Problem(**scaled), backend, options=ti.Options(tol=1e-9))
     x0, h = np.array([1.0, 0.0]), 1e-5
     solution = solver.solve(x0)

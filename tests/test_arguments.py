@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from small_problems import cart, solve
 
 import treeilqr as ti
+from small_problems import cart, solve
 
 
 @pytest.fixture(scope="module")
@@ -18,17 +18,11 @@ def read_only(array):
 def test_every_spelling_of_the_input_gives_the_same_plan(solver):
     n = solver.problem.tree.n_nodes
     line = np.outer(np.ones(n), [2.0, 0.0])
-    expected = solver.solve(
-        np.array([2.0, 0.0]), guess=(line, np.zeros((n, 1))), params={"target": np.ones(n)}
-    )
+    expected = solver.solve(np.array([2.0, 0.0]), guess=(line, np.zeros((n, 1))), params={"target": np.ones(n)})
     spellings = [
         ([2, 0], (line.tolist(), [0]), 1),
         (np.array([[2], [0]]), (np.asfortranarray(line), 0), [1] * n),
-        (
-            read_only(np.float32([2, 0])),
-            ([2, 0], np.zeros((2 * n, 3))[::2, 1:2]),
-            np.ones(2 * n, np.float32)[::2],
-        ),
+        (read_only(np.float32([2, 0])), ([2, 0], np.zeros((2 * n, 3))[::2, 1:2]), np.ones(2 * n, np.float32)[::2]),
     ]
     for x0, guess, target in spellings:
         solution = solver.solve(x0, guess=guess, params={"target": target})
@@ -78,9 +72,7 @@ def test_mistakes_in_a_problem_are_refused(changes, message):
         ti.Problem(**cart(**changes))
 
 
-@pytest.mark.parametrize(
-    "changes", [{"tol": 0}, {"max_iterations": -1}, {"hessian": "bfgs"}, {"max_seconds": np.nan}]
-)
+@pytest.mark.parametrize("changes", [{"tol": 0}, {"max_iterations": -1}, {"hessian": "bfgs"}, {"max_seconds": np.nan}])
 def test_mistakes_in_options_are_refused(changes):
     with pytest.raises(ValueError, match=next(iter(changes))):
         ti.Options(**changes)

@@ -1,9 +1,9 @@
 import matplotlib.pyplot as pyplot
 import numpy as np
 import pytest
-from small_problems import cart, solve
 
 import treeilqr as ti
+from small_problems import cart, solve
 from treeilqr.cli import main
 from treeilqr.examples import NAMES
 
@@ -28,10 +28,7 @@ def test_each_example_runs_and_draws(name, loop, tmp_path, capsys):
 def test_the_driving_examples_animate(name, tmp_path):
     from PIL import Image
 
-    assert (
-        main(["run", name, "--backend", "numba", "--closed-loop", "3", "--plot", str(tmp_path / "a.gif")])
-        == 0
-    )
+    assert main(["run", name, "--backend", "numba", "--closed-loop", "3", "--plot", str(tmp_path / "a.gif")]) == 0
     with Image.open(tmp_path / "a.gif") as animation:
         assert animation.n_frames == 3
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from small_problems import cart, cart_plant
-from test_reference import REFERENCE
 
 import treeilqr as ti
+from small_problems import cart, cart_plant
+from test_reference import REFERENCE
 from treeilqr.examples import highway, intersection, springs, stirred_tank
 from treeilqr.mpc.shifting import Shifter
 
@@ -56,9 +56,7 @@ def test_with_no_plan_the_input_is_still_within_bounds(solver):
 
 
 def test_the_loop_recovers_from_a_kick_that_makes_it_infeasible(solver):
-    episode = ti.Episode(
-        [0.5, 0], lambda x, u, step: cart_plant(x, u, step) + [0, 1.8 * (step == 4)], steps=36
-    )
+    episode = ti.Episode([0.5, 0], lambda x, u, step: cart_plant(x, u, step) + [0, 1.8 * (step == 4)], steps=36)
     run = ti.simulate(ti.Controller(solver), episode)
     assert 2 <= (run.status == ti.Status.INFEASIBLE).sum() == run.fell_back.sum() <= 6
     assert (run.status[12:] == ti.Status.CONVERGED).all()
@@ -91,15 +89,9 @@ def test_a_pickled_controller_carries_on_and_reset_starts_afresh(solver):
 
 def closed_loop(example, steps, seeds):
     solver = ti.Solver(example.make_problem(), "numba")
-    runs = ti.simulate_many(
-        solver, [example.episode(solver.problem.tree, steps, seed) for seed in range(seeds)]
-    )
+    runs = ti.simulate_many(solver, [example.episode(solver.problem.tree, steps, seed) for seed in range(seeds)])
     assert all((run.status == ti.Status.CONVERGED).all() for run in runs)
-    return (
-        runs,
-        np.median([run.iterations[1:] for run in runs]),
-        np.median([run.iterations[0] for run in runs]),
-    )
+    return (runs, np.median([run.iterations[1:] for run in runs]), np.median([run.iterations[0] for run in runs]))
 
 
 @pytest.fixture

@@ -2,9 +2,9 @@ import pickle
 
 import numpy as np
 import pytest
-from small_problems import cart, solve
 
 import treeilqr as ti
+from small_problems import cart, solve
 
 pytestmark = pytest.mark.only("jax")
 

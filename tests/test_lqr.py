@@ -67,9 +67,7 @@ def test_a_nodes_own_input_cost_may_be_singular(backend, method):
     rng, tree = np.random.default_rng(0), ti.Tree.scenarios(7, {2: 2})
     data = random_lqr(rng, tree.n_nodes, 3, 2)
     data.R[::2], data.M[::2] = 0, 0
-    assert_dense(
-        backend, ti.LQRSolver(tree, 3, 2, backend, method).solve(data, np.ones(3)), tree, data, np.ones(3)
-    )
+    assert_dense(backend, ti.LQRSolver(tree, 3, 2, backend, method).solve(data, np.ones(3)), tree, data, np.ones(3))
 
 
 @pytest.mark.only("numpy", "numba")
@@ -85,9 +83,7 @@ def test_every_layout_of_the_data_gives_the_same_answer(backend):
         np.testing.assert_array_equal(solver.solve(data, np.array([[1], [2]])).u, expected)
     with pytest.raises(ValueError, match=r"Q must end in whole matrices.*got shape \(2,\)"):
         solver.solve(full._replace(Q=np.ones(2)), [1, 2])
-    with pytest.raises(
-        ValueError, match=r"c must broadcast to \(n_nodes, nx\) = \(8, 2\), got shape \(7, 2\)"
-    ):
+    with pytest.raises(ValueError, match=r"c must broadcast to \(n_nodes, nx\) = \(8, 2\), got shape \(7, 2\)"):
         solver.solve(full._replace(c=np.ones((7, 2))), [1, 2])
     assert "x0 is not finite" in solver.solve(full, [1, np.nan]).message
 
@@ -107,15 +103,9 @@ class CountingBackend(NumpyBackend):
 def test_the_scan_takes_logarithmic_rounds_and_linear_work(shape):
     per_level, per_node = [], []
     for size in (1_000, 100_000):
-        tree = (
-            ti.Tree.scenarios(size // 32, dict.fromkeys(range(5), 2))
-            if shape == "paper"
-            else tree_of(shape, size)
-        )
+        tree = ti.Tree.scenarios(size // 32, dict.fromkeys(range(5), 2)) if shape == "paper" else tree_of(shape, size)
         counter = CountingBackend()
-        assert (
-            ti.LQRSolver(tree, 1, 1, counter, "scan").solve(ti.LQRData(A=0.9, B=1, Q=1, R=1), [1]).converged
-        )
+        assert ti.LQRSolver(tree, 1, 1, counter, "scan").solve(ti.LQRData(A=0.9, B=1, Q=1, R=1), [1]).converged
         per_level.append(counter.calls / np.log2(tree.n_nodes))
         per_node.append(counter.work / tree.n_nodes)
     assert per_level[1] < 1.5 * per_level[0] < 60
@@ -126,9 +116,4 @@ def test_auto_takes_the_scan_only_for_deep_narrow_trees_on_an_accelerator():
     accelerator = type("Accelerator", (NumpyBackend,), {"on_accelerator": True})()
     deep, shallow, wide = ti.Tree.chain(500), ti.Tree.chain(20), ti.Tree.scenarios(200, {0: 1000})
     cases = ((accelerator, deep), (accelerator, shallow), (accelerator, wide), ("numpy", deep))
-    assert [ti.LQRSolver(tree, 1, 1, on).method for on, tree in cases] == [
-        "scan",
-        "riccati",
-        "riccati",
-        "riccati",
-    ]
+    assert [ti.LQRSolver(tree, 1, 1, on).method for on, tree in cases] == ["scan", "riccati", "riccati", "riccati"]

@@ -3,9 +3,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from processes import python
 
 import treeilqr as ti
+from processes import python
 from treeilqr.examples import springs
 from treeilqr.testing.dense import random_lqr
 
@@ -61,10 +61,7 @@ def test_narrower_vectors_conform(cpu, features):
 
 def test_the_cache_is_shared_used_and_mended(tmp_path):
     with ThreadPoolExecutor(2) as both:
-        assert (
-            list(both.map(lambda _: python("-c", SOLVE, TREEILQR_CACHE_DIR=tmp_path)[1], range(2)))
-            == ["-0.5\n"] * 2
-        )
+        assert list(both.map(lambda _: python("-c", SOLVE, TREEILQR_CACHE_DIR=tmp_path)[1], range(2))) == ["-0.5\n"] * 2
     (entry,) = tmp_path.iterdir()
     content, written = entry.read_bytes(), entry.stat().st_mtime_ns
     python("-c", SOLVE, TREEILQR_CACHE_DIR=tmp_path)

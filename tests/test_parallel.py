@@ -6,9 +6,9 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from small_problems import cart, cart_plant
 
 import treeilqr as ti
+from small_problems import cart, cart_plant
 
 X0S = np.array([[2, 0], [-1, 0.5], [np.nan, 0], [0.3, -1], [0, 0.1]])
 TARGETS = np.linspace(-1, 1, 5)[:, None]
@@ -75,10 +75,7 @@ def test_a_dask_campaign_survives_the_death_of_a_worker(solver, tmp_path):
     settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
     with (
         LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            **settings,
+            n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **settings
         ) as cluster,
         Client(cluster) as client,
     ):

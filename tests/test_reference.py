@@ -30,9 +30,7 @@ def solve_starts(name, count, *solver_arguments, **solver_keywords):
 @each_example
 def test_the_models_are_those_of_the_reference(name):
     (guess,), _ = solve_starts(name, 1, "numpy", options=ti.Options(max_iterations=0))
-    assert {"cost": guess.cost, "violation": guess.violation} == pytest.approx(
-        REFERENCE[name]["first_guess"], abs=1e-7
-    )
+    assert {"cost": guess.cost, "violation": guess.violation} == pytest.approx(REFERENCE[name]["first_guess"], abs=1e-7)
 
 
 @each_example

@@ -1,7 +1,7 @@
 import pytest
-from processes import python
 
 import treeilqr as ti
+from processes import python
 from treeilqr.backend import load_backend
 
 
@@ -55,8 +55,7 @@ def test_faulty_plugins_get_their_remedies_and_leave_the_others_working(tmp_path
     )
     (tmp_path / "numba.py").write_text("raise ModuleNotFoundError('No module named numba', name='numba')")
     report = dict(
-        line.split(maxsplit=1)
-        for line in python("-m", "treeilqr", "backends", PYTHONPATH=tmp_path)[1].splitlines()
+        line.split(maxsplit=1) for line in python("-m", "treeilqr", "backends", PYTHONPATH=tmp_path)[1].splitlines()
     )
     assert report["numpy"] == report["fine"] == "ready"
     assert "more than one package: one, two. Uninstall" in report["twin"]

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from small_problems import cart, solve
 
 import treeilqr as ti
+from small_problems import cart, solve
 
 
 def test_an_infeasible_problem_names_its_worst_constraint_and_spoils_nothing(backend):
@@ -53,11 +53,7 @@ def test_rows_that_no_input_can_change_are_ignored_at_the_root(backend):
             {},
             "The derivative of stage_cost is not finite at node 1",
         ),
-        (
-            {"stage_cost": lambda x, u, p: 9 * u[0] + (u[0] + 0.1) ** 2.5},
-            {},
-            "stage_cost is not finite at node",
-        ),
+        ({"stage_cost": lambda x, u, p: 9 * u[0] + (u[0] + 0.1) ** 2.5}, {}, "stage_cost is not finite at node"),
     ],
 )
 def test_a_nan_names_its_function_and_node(backend, changes, arguments, message):
@@ -69,17 +65,13 @@ def test_a_nan_names_its_function_and_node(backend, changes, arguments, message)
 
 @pytest.mark.only("numpy", "numba")
 def test_a_singular_derivative_in_the_given_state_does_no_harm(backend):
-    tank = {
-        "dynamics": lambda x, u, p: x + u - 0.1 * np.sqrt(x),
-        "stage_cost": lambda x, u, p: (x[0] - 1) ** 2 + u @ u,
-    }
+    tank = {"dynamics": lambda x, u, p: x + u - 0.1 * np.sqrt(x), "stage_cost": lambda x, u, p: (x[0] - 1) ** 2 + u @ u}
     assert solve({"tree": ti.Tree.chain(4), "nx": 1, "nu": 1} | tank, backend, x0=[0], guess=(1, 0)).converged
 
 
 def test_limits_give_the_plan_so_far(backend):
     late, capped = (
-        solve(cart(), backend, options=ti.Options(**limit))
-        for limit in ({"max_seconds": 0}, {"max_iterations": 1})
+        solve(cart(), backend, options=ti.Options(**limit)) for limit in ({"max_seconds": 0}, {"max_iterations": 1})
     )
     assert (late.status, capped.status) == (ti.Status.TIME_LIMIT, ti.Status.MAX_ITERATIONS)
     assert late.iterations == capped.iterations == 1
@@ -100,9 +92,7 @@ def test_a_tolerance_beyond_the_precision_is_reported(backend, dtype, tol):
 @pytest.mark.only("numpy", "numba")
 def test_a_cost_with_no_minimum_never_converges(backend):
     solution = solve(
-        cart(stage_cost=lambda x, u, p: -(u[0] ** 2), u_bounds=None),
-        backend,
-        options=ti.Options(max_iterations=100),
+        cart(stage_cost=lambda x, u, p: -(u[0] ** 2), u_bounds=None), backend, options=ti.Options(max_iterations=100)
     )
     assert not solution.converged
 

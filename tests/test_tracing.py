@@ -63,20 +63,10 @@ SPELLINGS = {
     "arctan2": lambda x, u, p: np.arctan2(x, u[0]) + np.hypot(x, u[1]) + x % 0.7 + 2**x,
     "interp": lambda x, u, p: np.interp(x, [-1, 0, 0.5], [3, 1, 2]) + np.interp(u[0], [-3, 3], x[:2]),
     "cross": lambda x, u, p: np.cross(x, [u[0], 1, u[1]]) + np.cross([0, 0, 1], x),
-    "reductions": lambda x, u, p: [
-        np.max(x) + x.min(),
-        np.mean(x**2) + np.prod(u),
-        sum(x) + np.trace(np.outer(u, u)),
-    ],
-    "shapes": lambda x, u, p: (
-        np.cumsum(x) + np.roll(x, 1) * np.r_[np.diff(x), u[0]] + np.einsum("ij,j", A, x)
-    ),
-    "others": lambda x, u, p: (
-        np.polyval([1, 2, 3], x) + np.sinc(x) + np.logaddexp(x, 0) + np.deg2rad(x) + np.square(x)
-    ),
-    "casadi": lambda x, u, p: (
-        x + 0.1 * ca.vertcat(ca.sin(x[0]), ca.sumsqr(u), ca.if_else(x[1] > 0, x[2], u[0]))
-    ),
+    "reductions": lambda x, u, p: [np.max(x) + x.min(), np.mean(x**2) + np.prod(u), sum(x) + np.trace(np.outer(u, u))],
+    "shapes": lambda x, u, p: np.cumsum(x) + np.roll(x, 1) * np.r_[np.diff(x), u[0]] + np.einsum("ij,j", A, x),
+    "others": lambda x, u, p: np.polyval([1, 2, 3], x) + np.sinc(x) + np.logaddexp(x, 0) + np.deg2rad(x) + np.square(x),
+    "casadi": lambda x, u, p: x + 0.1 * ca.vertcat(ca.sin(x[0]), ca.sumsqr(u), ca.if_else(x[1] > 0, x[2], u[0])),
     "casadi products": lambda x, u, p: ca.mtimes(A, x) + ca.dot(u, u) + ca.mtimes(p.M, u),
     "mixed": lambda x, u, p: np.array([ca.sin(x[0]), np.cos(ca.exp(x[1])), x[2]]) * ca.norm_2(u),
     "SX function": lambda x, u, p: SX_FUNCTION(x),
@@ -92,9 +82,7 @@ def problem_with(**functions):
 
 def evaluate(function, z, weights):
     flat = np.concatenate([np.ravel(value) for value in PARAMS.values()])
-    return [
-        part[0] for part in function.derivatives.evaluate(np, np.asarray, z[None], flat[None], weights[None])
-    ]
+    return [part[0] for part in function.derivatives.evaluate(np, np.asarray, z[None], flat[None], weights[None])]
 
 
 @pytest.mark.filterwarnings("ignore:(?s).*numpy function was called on a casadi value")
@@ -124,9 +112,7 @@ def test_a_spelling_gives_its_own_values_and_derivatives(name):
 
 
 def test_a_model_written_for_casadi_alone():
-    cost = problem_with(
-        stage_cost=lambda x, u, p: ca.mtimes([x.T, A, x]) + u[: u.size1(), 0].T @ u
-    )._source.inner
+    cost = problem_with(stage_cost=lambda x, u, p: ca.mtimes([x.T, A, x]) + u[: u.size1(), 0].T @ u)._source.inner
     z = np.arange(5.0)
     assert evaluate(cost, z, np.ones(1))[0] == pytest.approx(z[:3] @ A @ z[:3] + 25)
 

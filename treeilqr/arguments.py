@@ -9,8 +9,8 @@ import numpy as np
 from treeilqr import checks
 from treeilqr.backend import Backend, Instance, Point
 from treeilqr.backend.kernels import Array
-from treeilqr.ilqr.state import Start
 from treeilqr.ilqr.rows import Rows
+from treeilqr.ilqr.state import Start
 from treeilqr.model.definition import Bounds, split_bounds
 from treeilqr.model.nodes import Model
 from treeilqr.options import Options
@@ -33,16 +33,8 @@ class Weights(NamedTuple):
 class ArgumentReader:
     """Checks and broadcasts on the host. Values that a compiler is tracing get only their shapes checked."""
 
-    def __init__(
-        self, problem: Problem, model: Model, rows: Rows, backend: Backend, options: Options
-    ) -> None:
-        self._problem, self._model, self._rows, self._backend, self._options = (
-            problem,
-            model,
-            rows,
-            backend,
-            options,
-        )
+    def __init__(self, problem: Problem, model: Model, rows: Rows, backend: Backend, options: Options) -> None:
+        self._problem, self._model, self._rows, self._backend, self._options = (problem, model, rows, backend, options)
         tree = self._tree = problem.tree
         self._n = tree.n_nodes
         self._is_inner = ~leaf_mask(tree)[:, None]
@@ -147,9 +139,7 @@ class ArgumentReader:
         """A side keeps the problem's penalty, unless it comes with its own."""
         if given is None:
             return default
-        parts = (
-            old if new is None else new for new, old in zip(split_bounds(name, given), default, strict=True)
-        )
+        parts = (old if new is None else new for new, old in zip(split_bounds(name, given), default, strict=True))
         bounds = Bounds(*(self._per_node(name, part, batch, default.lower.shape[1:], size) for part in parts))
         if self._namespace(*bounds) is np:
             checks.ordered_bounds(name, bounds.lower, bounds.upper)
@@ -168,9 +158,7 @@ class ArgumentReader:
         penalties = xp.where(
             is_absent, 0.0, side_by_side(x.lower_penalty, u.lower_penalty, x.upper_penalty, u.upper_penalty)
         )
-        prices = xp.where(
-            self._holds, side_by_side(rows.penalty[: rows.n_model], penalties) * rows.scale, 0.0
-        )
+        prices = xp.where(self._holds, side_by_side(rows.penalty[: rows.n_model], penalties) * rows.scale, 0.0)
         caps = prices * xp.where(prices == math.inf, 1.0, weight[..., None])
         return xp.where(is_absent, 0.0, limits) / rows.scale[rows.n_model :], caps
 
@@ -226,9 +214,7 @@ class ArgumentReader:
             share, caps = instance.share[..., None], instance.caps
             costates = warm.costates * share * model.x_scale
             estimates = xp.clip(
-                warm.multipliers * share * self._rows.scale,
-                xp.where(self._rows.is_equality, -caps, 0.0),
-                caps,
+                warm.multipliers * share * self._rows.scale, xp.where(self._rows.is_equality, -caps, 0.0), caps
             )
             penalty = xp.clip(
                 warm.penalty, options.penalty, min(_MOST_WARM_PENALTY * options.penalty, options.max_penalty)
@@ -244,7 +230,5 @@ class ArgumentReader:
 def _inside(xp: Any, bounds: Bounds) -> Array:
     """The input nearest to zero that keeps a little clear of the bounds, where models are often singular."""
     lower, upper = (xp.clip(side, -_NO_BOUND, _NO_BOUND) for side in bounds[:2])
-    margin = xp.minimum(
-        0.01 * (upper - lower), 0.01 * xp.maximum(1.0, xp.minimum(xp.abs(lower), xp.abs(upper)))
-    )
+    margin = xp.minimum(0.01 * (upper - lower), 0.01 * xp.maximum(1.0, xp.minimum(xp.abs(lower), xp.abs(upper))))
     return xp.where(lower >= 0, lower + margin, xp.where(upper <= 0, upper - margin, 0.0))

@@ -39,9 +39,7 @@ def broadcast(name: str, array: Any, shape: Shape, axes: str, xp: Any = np) -> A
     given = tuple(array.shape)
     if given == shape:
         return array
-    if len(given) > len(shape) or any(
-        a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)
-    ):
+    if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)):
         raise ValueError(f"{name} must broadcast to {axes} = {shape}, got shape {given}")
     return xp.broadcast_to(array, shape)
 

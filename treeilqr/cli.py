@@ -40,14 +40,9 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--backend", default="auto", help="such as numpy, numba:threads=1 or jax:dtype=float32")
     run.add_argument("--method", default="auto", choices=("auto", "riccati", "scan"), type=str.lower)
     run.add_argument(
-        "--plot",
-        metavar="FILE",
-        type=Path,
-        help="a picture; in closed loop, a .gif animates a driving example",
+        "--plot", metavar="FILE", type=Path, help="a picture; in closed loop, a .gif animates a driving example"
     )
-    run.add_argument(
-        "--closed-loop", metavar="STEPS", type=int, help="run the controller instead of planning once"
-    )
+    run.add_argument("--closed-loop", metavar="STEPS", type=int, help="run the controller instead of planning once")
     run.add_argument("--seed", type=int, default=0, help="picks what the world does in closed loop")
     run.add_argument("--verbose", action="store_true", help="print each iteration")
     return parser
@@ -63,9 +58,7 @@ def _run(options: argparse.Namespace) -> int:
     print(
         f"{options.example}: {tree.n_nodes} nodes, {len(tree.leaves)} scenario{'s' * (len(tree.leaves) > 1)}; {solver.backend.config}, {solver.method}"
     )
-    converged = (
-        _plan(options, example, solver) if options.closed_loop is None else _control(options, example, solver)
-    )
+    converged = _plan(options, example, solver) if options.closed_loop is None else _control(options, example, solver)
     if options.plot:
         print(f"wrote {options.plot}")
     return 0 if converged else 1
@@ -78,9 +71,7 @@ def _check_plot(options: argparse.Namespace, example: ModuleType) -> None:
     importlib.import_module("matplotlib").use("agg")
     if not options.plot.parent.is_dir():
         raise ValueError(f"--plot: the folder {options.plot.parent} does not exist")
-    if options.plot.suffix.lower() == ".gif" and (
-        options.closed_loop is None or example not in pictures.ANIMATED
-    ):
+    if options.plot.suffix.lower() == ".gif" and (options.closed_loop is None or example not in pictures.ANIMATED):
         raise ValueError("--plot: a .gif needs intersection or highway with --closed-loop. Use a .png here.")
     if not options.plot.suffix:
         raise ValueError(f"--plot: give the file a type, as in {options.plot}.png")
@@ -92,13 +83,9 @@ def _plan(options: argparse.Namespace, example: ModuleType, solver: ti.Solver) -
     solution = solver.solve(example.X0, **arguments).to_numpy()
     milliseconds = 1e3 * (time.perf_counter() - began)
     print(f"{solution.status}: {solution.message} It took {milliseconds:.1f} ms.")
-    print(
-        f"cost {solution.cost:.6g}, violation {solution.violation:.1e}, first input {np.round(solution.u[0], 4)}"
-    )
+    print(f"cost {solution.cost:.6g}, violation {solution.violation:.1e}, first input {np.round(solution.u[0], 4)}")
     if options.plot:
-        pictures.draw_plan(example, solver.problem, solution, arguments.get("params", {})).savefig(
-            options.plot
-        )
+        pictures.draw_plan(example, solver.problem, solution, arguments.get("params", {})).savefig(options.plot)
     return solution.converged
 
 
@@ -108,10 +95,7 @@ def _control(options: argparse.Namespace, example: ModuleType, solver: ti.Solver
     is_animated = bool(options.plot) and options.plot.suffix.lower() == ".gif"
     episode = example.episode(solver.problem.tree, options.closed_loop, options.seed)
     run = ti.simulate(ti.Controller(solver), episode, keep_plans=is_animated)
-    print(
-        f"{len(run.u)} steps: "
-        + ", ".join(f"{count} {status}" for status, count in Counter(run.status).items())
-    )
+    print(f"{len(run.u)} steps: " + ", ".join(f"{count} {status}" for status, count in Counter(run.status).items()))
     print(f"median step: {np.median(run.iterations):g} iterations, {1e3 * np.median(run.seconds):.2f} ms")
     print(f"final state {np.round(run.x[-1], 4)}")
     if is_animated:

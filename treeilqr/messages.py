@@ -15,9 +15,7 @@ def explain(outcome: Outcome, rows: Rows, options: Options, dtype: np.dtype, cul
     if status == Status.CONVERGED:
         return f"Converged in {after}."
     if status == Status.NOT_FINITE:
-        return (
-            culprit or "A model function or its derivative is not finite. Solve outside jit to learn which."
-        )
+        return culprit or "A model function or its derivative is not finite. Solve outside jit to learn which."
 
     node, row = np.unravel_index(np.argmax(outcome.excess), outcome.excess.shape)
     worst = f"{rows.describe(int(row))} at node {node} is violated by {outcome.excess[node, row]:.3g}"

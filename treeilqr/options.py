@@ -64,9 +64,7 @@ class Options:
     """The smallest eigenvalue of a repaired Hessian block."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "hessian", checks.choice("hessian", self.hessian, ("auto", "exact", "gauss-newton"))
-        )
+        object.__setattr__(self, "hessian", checks.choice("hessian", self.hessian, ("auto", "exact", "gauss-newton")))
         checks.count("max_iterations", self.max_iterations, minimum=0)
         checks.count("line_search_steps", self.line_search_steps)
         for name in ("tol", "penalty", "inner_tol", "feasibility_tol", "eigenvalue_floor"):
@@ -100,22 +98,16 @@ def for_precision(options: Options, dtype: np.dtype) -> Options:
     if dtype == np.float64:
         return options
     changes: dict[str, Any] = {
-        name: value
-        for name, value in _FLOAT32_DEFAULTS.items()
-        if isinstance(getattr(options, name), _Default)
+        name: value for name, value in _FLOAT32_DEFAULTS.items() if isinstance(getattr(options, name), _Default)
     }
     if "max_penalty" in changes:
         changes["max_penalty"] = max(changes["max_penalty"], options.penalty)
     return dataclasses.replace(options, **changes)
 
 
-def _check_between(
-    name: str, value: Any, lower: float, upper: float = math.inf, or_equal: bool = False
-) -> None:
+def _check_between(name: str, value: Any, lower: float, upper: float = math.inf, or_equal: bool = False) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not (lower < float(value) < upper or (or_equal and value == lower)):
         limit = "finite" if upper == math.inf else f"below {upper:g}"
-        raise ValueError(
-            f"{name} must be {'at least' if or_equal else 'above'} {lower:g} and {limit}, got {value}"
-        )
+        raise ValueError(f"{name} must be {'at least' if or_equal else 'above'} {lower:g} and {limit}, got {value}")

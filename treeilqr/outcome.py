@@ -6,8 +6,8 @@ import numpy as np
 
 from treeilqr.backend import Backend, Instance
 from treeilqr.backend.kernels import Array, Scalar
-from treeilqr.ilqr.state import State
 from treeilqr.ilqr.rows import Rows
+from treeilqr.ilqr.state import State
 from treeilqr.model.nodes import Model
 
 
@@ -54,6 +54,10 @@ class Unscaler:
         cost, violation = self._backend.read(
             xp.sum(node_costs), xp.maximum(xp.max(excess), xp.max(xp.abs(defects) * self._x_scale))
         )
+
+        def whole(count: Scalar) -> Scalar:  # a compiled loop may count in floats
+            return int(count) if isinstance(count, float) else count
+
         return Outcome(
             x=state.point.x[:, :nx] * self._x_scale[:nx],
             u=state.point.u * self._u_scale,
@@ -62,14 +66,13 @@ class Unscaler:
             gains=state.policy.gains[:, :, :nx] * self._gain_scale,
             node_costs=evaluation.costs + soft_costs / xp.where(instance.weight > 0, instance.weight, 1.0),
             cost=cost,
-            code=state.status,
-            iterations=state.progress.iterations,
+            code=whole(state.status),
+            iterations=whole(state.progress.iterations),
             kkt_residual=kkt_residual,
             violation=violation,
             excess=excess,
             rate_costates=costates[:, nx:],
             share=instance.share,
             penalty=state.targets.penalty,
-            smoothing=state.relaxation.smoothing
-            / self._backend.scalars.maximum(state.targets.cost_scale, 1.0),
+            smoothing=state.relaxation.smoothing / self._backend.scalars.maximum(state.targets.cost_scale, 1.0),
         )

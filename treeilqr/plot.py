@@ -91,9 +91,7 @@ def new_figure(width: float, height: float) -> Any:
     try:
         import matplotlib.pyplot as pyplot
     except ImportError as error:
-        raise ImportError(
-            'plots need Matplotlib: pip install "treeilqr[plot]" (".[plot]" in a clone)'
-        ) from error
+        raise ImportError('plots need Matplotlib: pip install "treeilqr[plot]" (".[plot]" in a clone)') from error
     return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
@@ -103,11 +101,7 @@ def scenario_styles(tree: Any) -> list[tuple[np.ndarray, dict[str, Any]]]:
     return [
         (
             tree.path(leaf),
-            {
-                "color": f"C{index if is_few else 0}",
-                "alpha": 1 if is_few else 0.4,
-                "linewidth": 1.5 if is_few else 0.8,
-            },
+            {"color": f"C{index if is_few else 0}", "alpha": 1 if is_few else 0.4, "linewidth": 1.5 if is_few else 0.8},
         )
         for index, leaf in enumerate(tree.leaves)
     ]
@@ -137,9 +131,7 @@ def _draw_bounds(panels: list[Any], problem: Problem | None) -> None:
     if problem is None:
         return
     for side in (0, 1):
-        for axes, limits in zip(
-            panels, np.hstack([problem._x_bounds[side], problem._u_bounds[side]]).T, strict=False
-        ):
+        for axes, limits in zip(panels, np.hstack([problem._x_bounds[side], problem._u_bounds[side]]).T, strict=False):
             low, high = axes.get_ylim()
             is_input = panels.index(axes) >= problem.nx
             if (

@@ -1,7 +1,6 @@
 """A branch MPC problem: a tree, and what holds at one node."""
 
 import math
-
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -71,11 +70,7 @@ class Problem:
         self._u_bounds = _bounds("u_bounds", u_bounds, (tree.n_nodes, self.nu), "(n_nodes, nu)")
 
         given = (constraints, equalities, state_constraints, terminal_constraints, terminal_equalities)
-        named = [
-            one
-            for keyword, value in zip(KINDS, given, strict=True)
-            for one in read_constraints(keyword, value)
-        ]
+        named = [one for keyword, value in zip(KINDS, given, strict=True) for one in read_constraints(keyword, value)]
         # One name may serve under two keywords: it then stands for the rows of both.
         for name in {constraint.name for constraint in named}.intersection(_BOUND_NAMES):
             raise ValueError(f"the constraint name {name!r} is taken by the bounds: choose another")
@@ -85,9 +80,7 @@ class Problem:
             terminal_cost=None if terminal_cost is None else _function("terminal_cost", terminal_cost),
             rate_cost=None if rate_cost is None else _function("rate_cost", rate_cost),
             constraints=named,
-            rate_bounds=None
-            if rate_bounds is None
-            else _bounds("rate_bounds", rate_bounds, (self.nu,), "(nu,)"),
+            rate_bounds=None if rate_bounds is None else _bounds("rate_bounds", rate_bounds, (self.nu,), "(nu,)"),
             param_shapes={name: value.shape for name, value in self.params.items()},
             x_scale=_scale("x_scale", x_scale, self.nx, "(nx,)"),
             u_scale=_scale("u_scale", u_scale, self.nu, "(nu,)"),

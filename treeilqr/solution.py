@@ -157,9 +157,7 @@ class Solution:
         outcome = self._outcome if is_traced else Outcome(*map(self._on_host, self._outcome))
         x, u, share = outcome.x, outcome.u, outcome.share[..., None]
         costates = xp.concat([outcome.costates, outcome.rate_costates], axis=-1)
-        warm = WarmStart(
-            x, u, costates / share, outcome.multipliers / share, outcome.penalty, outcome.smoothing / 10
-        )
+        warm = WarmStart(x, u, costates / share, outcome.multipliers / share, outcome.penalty, outcome.smoothing / 10)
         is_sound = outcome.code <= int(Status.TIME_LIMIT)
         if not is_traced and is_sound.all():
             return warm
@@ -180,7 +178,6 @@ def with_plain_scalars(outcome: Outcome, backend: Backend) -> Outcome:
     if outcome.x.ndim > 2 or backend.is_traced(outcome):
         return outcome
     floats = {
-        name: float(getattr(outcome, name))
-        for name in ("cost", "kkt_residual", "violation", "penalty", "smoothing")
+        name: float(getattr(outcome, name)) for name in ("cost", "kkt_residual", "violation", "penalty", "smoothing")
     }
     return outcome._replace(code=int(outcome.code), iterations=int(outcome.iterations), **floats)

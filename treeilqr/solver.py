@@ -13,8 +13,8 @@ from treeilqr.backend.contract import map_nested
 from treeilqr.ilqr.assembly import node_kernels
 from treeilqr.ilqr.diagnosis import find_culprit
 from treeilqr.ilqr.driver import Driver
-from treeilqr.ilqr.state import Start, State
 from treeilqr.ilqr.rows import Rows
+from treeilqr.ilqr.state import Start, State
 from treeilqr.ilqr.watch import Watch
 from treeilqr.lqr.methods import choose_method, lqr_kernel, structure_of
 from treeilqr.options import Options, for_precision
@@ -34,11 +34,7 @@ class Solver:
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        backend: str | Backend = "auto",
-        method: str = "auto",
-        options: Options | None = None,
+        self, problem: Problem, backend: str | Backend = "auto", method: str = "auto", options: Options | None = None
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, got {problem!r:.80}")
@@ -54,7 +50,7 @@ class Solver:
             rows = Rows(model, problem.nx)
             self._kernels = node_kernels(backend, structure, model, rows, options.hessian != "gauss-newton")
             self._driver = Driver(
-                backend, self._kernels, lqr_kernel(backend, structure, self.method), options, rows.is_equality
+                backend, self._kernels, lqr_kernel(backend, structure, self.method), options, structure, rows
             )
             self._arguments = ArgumentReader(problem, model, rows, backend, options)
             self._unscale = Unscaler(backend, model, rows, problem.nx)
@@ -92,9 +88,7 @@ class Solver:
         """
         began = time.perf_counter()
         with self.backend.context():
-            instance, start = self._arguments.read(
-                x0, False, params, probabilities, x_bounds, u_bounds, u_prev, guess
-            )
+            instance, start = self._arguments.read(x0, False, params, probabilities, x_bounds, u_bounds, u_prev, guess)
             return self._solve(instance, start, began)
 
     def solve_batch(
@@ -124,9 +118,7 @@ class Solver:
             members = list(transport.spread(executor, _solve_member, self, unstack(inputs)))
             outcomes = [self._to_backend(member._outcome) for member in members]
             culprits = ["".join(member._culprits) for member in members]
-            return Solution(
-                backend.stack(outcomes), self._origin, culprits, [member.history for member in members]
-            )
+            return Solution(backend.stack(outcomes), self._origin, culprits, [member.history for member in members])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._parcel.reduce()
@@ -147,9 +139,7 @@ class Solver:
         return solution
 
     def _run(self, instance: Instance, start: Start) -> tuple[Outcome, Point]:
-        penalty, smoothing = (
-            value if isinstance(value, float) else self.backend.read(value)[0] for value in start[1:]
-        )
+        penalty, smoothing = (value if isinstance(value, float) else self.backend.read(value)[0] for value in start[1:])
         return self._finish(instance, self._driver.run(instance, Start(start.point, penalty, smoothing)))
 
     def _finish(self, instance: Instance, state: State) -> tuple[Outcome, Point]:
@@ -173,23 +163,17 @@ class Solver:
             return Solution(outcome, self._origin, culprits)
         culprits = [""] * outcome.x.shape[0]
         for member in np.flatnonzero(backend.to_numpy(outcome.code) == Status.NOT_FINITE).tolist():
-            culprits[member] = self._culprit(
-                *map_nested(lambda array, i=member: array[i, ...], (instance, suspect))
-            )
+            culprits[member] = self._culprit(*map_nested(lambda array, i=member: array[i, ...], (instance, suspect)))
         return Solution(outcome, self._origin, culprits)
 
     def _culprit(self, instance: Instance, point: Point) -> str:
         names = [name for name, value in self.problem.params.items() for _ in range(value.size)]
         instance, point = map_nested(self.backend.to_numpy, (instance, point))
-        return find_culprit(
-            self.backend, self._structure, self._model, self._origin.rows, instance, point, names
-        )
+        return find_culprit(self.backend, self._structure, self._model, self._origin.rows, instance, point, names)
 
     def _to_backend(self, nest: Any) -> Any:
         return map_nested(
-            lambda part: (
-                self.backend.asarray(np.asarray(part, order="C")) if isinstance(part, np.ndarray) else part
-            ),
+            lambda part: self.backend.asarray(np.asarray(part, order="C")) if isinstance(part, np.ndarray) else part,
             nest,
         )
 

@@ -5,7 +5,6 @@ import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -40,9 +39,7 @@ def _unpack(label: str, packed: bytes) -> Any:
         return _arrived[label]
 
 
-def spread(
-    executor: Any, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any]
-) -> Iterator[T]:
+def spread(executor: Any, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any]) -> Iterator[T]:
     """`function(shared, item)` for each item, in order."""
     if executor is None:
         yield from (function(shared, item) for item in items)
@@ -50,9 +47,7 @@ def spread(
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
-        raise TypeError(
-            f"executor must be a concurrent.futures executor or a Dask client, got {executor!r:.80}"
-        )
+        raise TypeError(f"executor must be a concurrent.futures executor or a Dask client, got {executor!r:.80}")
     size = max(1, -(-len(items) // _MOST_TASKS))
     tasks = [_Task(function, shared, items[first : first + size]) for first in range(0, len(items), size)]
     futures = [executor.submit(_Task.run, task) for task in tasks]
@@ -82,9 +77,7 @@ class _Task:
         try:
             return _unpack_task, (self._function, self._shared, pickler.dumps(self._items))
         except (pickle.PicklingError, AttributeError) as error:
-            raise TypeError(
-                f"{error}. To send lambdas to other processes: pip install cloudpickle"
-            ) from error
+            raise TypeError(f"{error}. To send lambdas to other processes: pip install cloudpickle") from error
 
 
 def _unpack_task(function: Callable[[Any, Any], Any], shared: Any, items: bytes) -> _Task:

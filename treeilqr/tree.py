@@ -46,9 +46,7 @@ class Tree:
         return cls.scenarios(horizon, {}, max_nodes=max_nodes)
 
     @classmethod
-    def scenarios(
-        cls, horizon: int, branching: Mapping[int, int | ArrayLike], *, max_nodes: int = MAX_NODES
-    ) -> "Tree":
+    def scenarios(cls, horizon: int, branching: Mapping[int, int | ArrayLike], *, max_nodes: int = MAX_NODES) -> "Tree":
         """Scenarios of `horizon` steps, numbered stage by stage.
 
         `branching` maps a stage to the number of children of its nodes, or to their probabilities.
@@ -166,9 +164,7 @@ def _checked_parents(parents: ArrayLike) -> np.ndarray:
 def _checked_branching(branching: Any, horizon: int) -> dict[int, tuple[int, np.ndarray | None]]:
     """Stage -> (number of children, their odds unless equal), in order of stage."""
     if not isinstance(branching, Mapping):
-        raise TypeError(
-            f"branching must be a dict such as {{10: 2}} or {{10: [0.7, 0.3]}}, got {branching!r}"
-        )
+        raise TypeError(f"branching must be a dict such as {{10: 2}} or {{10: [0.7, 0.3]}}, got {branching!r}")
     splits: dict[int, tuple[int, np.ndarray | None]] = {}
     for stage, children in branching.items():
         name = f"branching[{stage!r}]"
@@ -179,9 +175,7 @@ def _checked_branching(branching: Any, horizon: int) -> dict[int, tuple[int, np.
             continue
         odds = checks.real_array(name, children)
         if odds.ndim != 1 or not (odds >= 0).all() or abs(odds.sum() - 1) > _ODDS_TOLERANCE:
-            raise ValueError(
-                f"{name} must list probabilities that are >= 0 and sum to 1, got {odds.tolist()}"
-            )
+            raise ValueError(f"{name} must list probabilities that are >= 0 and sum to 1, got {odds.tolist()}")
         splits[int(stage)] = len(odds), odds
     return dict(sorted(splits.items()))
 

@@ -39,19 +39,13 @@ class JaxBackend(Backend):
         try:
             self.device = jax.devices(device.lower() or None)[0]
         except RuntimeError as error:
-            raise RuntimeError(
-                f'JAX finds no {device}. Install "jax[cuda13]" or use device=cpu. ({error})'
-            ) from error
+            raise RuntimeError(f'JAX finds no {device}. Install "jax[cuda13]" or use device=cpu. ({error})') from error
         self.on_accelerator = self.device.platform != "cpu"
 
     @contextlib.contextmanager
     def context(self) -> Iterator[None]:
         """The precision holds for this thread and this solve, so the user's other code keeps its own."""
-        with (
-            jax.enable_x64(self.dtype == np.float64),
-            jax.default_device(self.device),
-            np.errstate(all="ignore"),
-        ):
+        with jax.enable_x64(self.dtype == np.float64), jax.default_device(self.device), np.errstate(all="ignore"):
             yield
 
     def asarray(self, array: Any) -> Any:
@@ -87,9 +81,7 @@ class JaxBackend(Backend):
 
     def first_true(self, branches: Sequence[tuple[Any, Callable[[], T]]], otherwise: Callable[[], T]) -> T:
         conditions, functions = zip(*branches, (True, otherwise), strict=True)
-        return jax.lax.switch(
-            jnp.argmax(jnp.array(conditions)), [lambda f=f: self._typed(f()) for f in functions]
-        )
+        return jax.lax.switch(jnp.argmax(jnp.array(conditions)), [lambda f=f: self._typed(f()) for f in functions])
 
     def while_loop(self, keep_going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
         return jax.lax.while_loop(keep_going, lambda state: self._typed(body(state)), self._typed(state))
@@ -101,17 +93,11 @@ class JaxBackend(Backend):
         stage = rows[0].shape[1:]
         is_small = math.prod(stage) <= _LARGEST_SMALL_STAGE and max(stage[1:]) <= _LARGEST_SMALL + 1
         # XLA's CPU runtime would dispatch each tiny operation of each stage apart. This hint compiles the loop whole.
-        hints = (
-            {"xla_cpu_small_call": "true", "inlineable": "false"}
-            if is_small and not self.on_accelerator
-            else {}
-        )
+        hints = {"xla_cpu_small_call": "true", "inlineable": "false"} if is_small and not self.on_accelerator else {}
         with set_xla_metadata(**hints):
             return loop(carry, rows)
 
-    def first_accepted(
-        self, attempt: Callable[[Any], tuple[Any, Any]], steps: Sequence[float]
-    ) -> tuple[Any, Any]:
+    def first_accepted(self, attempt: Callable[[Any], tuple[Any, Any]], steps: Sequence[float]) -> tuple[Any, Any]:
         sizes = jnp.array(steps, self.dtype)
         accepted, finite = jax.vmap(attempt)(sizes)
         step = jnp.max(jnp.where(accepted, sizes, 0))
@@ -127,9 +113,7 @@ class JaxBackend(Backend):
     def register_result(self, result_class: Any) -> None:
         with _registry_lock:
             if result_class not in _registered:
-                jax.tree_util.register_pytree_node(
-                    result_class, result_class._flatten, result_class._unflatten
-                )
+                jax.tree_util.register_pytree_node(result_class, result_class._flatten, result_class._unflatten)
                 _registered.add(result_class)
 
     def differentiate(self, function: Callable[[Any, Any], Any]) -> Differentiated:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numba
 
 from treeilqr.backend import LQRKernel, NodeKernels, NodeProgram, NumpyBackend, Structure, unstack
+from treeilqr_numba.fused.loop import FusedLoop
 from treeilqr_numba.llvm.calls import check_object_layout
 from treeilqr_numba.node_kernels import CompiledNodeKernels
 from treeilqr_numba.riccati import MOST_VARIABLES, CompiledRiccati
@@ -17,7 +18,8 @@ T = TypeVar("T")
 
 _MOST_DEFAULT_THREADS = 8
 _MOST_THREADS = 256
-_FEWEST_NODES_FOR_MEMBER_THREADS = 150
+_MOST_FUSED_OPERATIONS = 5_000_000
+"""Per linearisation. Beyond it Python's overhead is small, and a loop in Python can be interrupted."""
 
 
 class NumbaBackend(NumpyBackend):
@@ -43,9 +45,18 @@ class NumbaBackend(NumpyBackend):
             return default
         return CompiledNodeKernels(program, self.dtype, self.threads)
 
+    def fuse_loop(self, build: Callable[..., Any], kernels: NodeKernels, lqr: LQRKernel) -> Any:
+        if (
+            isinstance(kernels, CompiledNodeKernels)
+            and isinstance(lqr, CompiledRiccati)
+            and kernels.operations < _MOST_FUSED_OPERATIONS
+        ):
+            return FusedLoop(lambda stage: build(stage, kernels.on(stage.runtime), lqr.on(stage.runtime)), self.dtype)
+        return build(self, kernels, lqr)
+
     def batched(self, function: Callable[..., T], n_nodes: int) -> Callable[..., T]:
-        """A member per thread, unless the kernels are so short that the threads would queue for Python."""
-        if self.threads == 1 or n_nodes < _FEWEST_NODES_FOR_MEMBER_THREADS:
+        """A member per thread."""
+        if self.threads == 1:
             return super().batched(function, n_nodes)
 
         def solve_member(member: Any) -> T:

@@ -1,7 +1,7 @@
 """The compiled node kernels, as `NodeKernels`."""
 
-import math
-import threading
+import copy
+from typing import Any
 
 import numpy as np
 
@@ -18,13 +18,14 @@ from treeilqr.backend import (
     Residuals,
     Slopes,
 )
+from treeilqr.backend.kernels import Scalar
 from treeilqr_numba.emit import linearise, repair, steps
 from treeilqr_numba.emit.node_loop import MOST_TOTALS
 from treeilqr_numba.emit.signatures import signatures
 from treeilqr_numba.llvm import compiler, threads
-from treeilqr_numba.llvm.calls import PerNode, call
+from treeilqr_numba.llvm.calls import PerNode
 from treeilqr_numba.llvm.code import Module
-from treeilqr_numba.riccati import aligned
+from treeilqr_numba.runtime import Runtime, indices
 
 _EMITTERS = {
     "linearise": linearise.emit,
@@ -43,30 +44,9 @@ def emit(module: Module, program: NodeProgram) -> None:
         _EMITTERS[name](module, program, signature)
 
 
-class _Workspace(threading.local):
-    """Each calling thread gets its own, on its first call."""
-
-    def __init__(self, program: NodeProgram, dtype: np.dtype, chunks: np.ndarray, pool: np.ndarray) -> None:
-        structure, declared = program.structure, signatures(program)["linearise"]
-        shapes = {
-            name: (structure.n_nodes, *kind.shape)
-            for name, kind in declared.items()
-            if isinstance(kind, PerNode)
-        }
-        self.lqr = LQRData(*(aligned(shapes[name], dtype) for name in LQRData._fields))
-        self.evaluation = Evaluation(*(aligned(shapes[name], dtype) for name in Evaluation._fields))
-        self.totals = np.zeros(MOST_TOTALS)
-        partials = aligned((len(chunks), MOST_TOTALS), self.totals.dtype)
-        indices = (
-            np.ascontiguousarray(array, np.int64) for array in (chunks, structure.starts, structure.children)
-        )
-        self.shared = (self.totals, partials, pool, *indices)
-        self.outputs = self.lqr + self.evaluation + self.shared
-
-
 class CompiledNodeKernels:
     def __init__(self, program: NodeProgram, dtype: np.dtype, n_threads: int) -> None:
-        structure = program.structure
+        structure, self._runtime = program.structure, Runtime(dtype)
         tapes = (
             *program.dynamics,
             *program.inner,
@@ -75,102 +55,60 @@ class CompiledNodeKernels:
             program.rounded_penalty,
             program.next_dual,
         )
-        layout = (
-            structure.nx,
-            structure.nu,
-            program.n_params,
-            program.is_equality.tolist(),
-            program.bounded.tolist(),
-        )
-        library = compiler.load(
-            lambda module: emit(module, program),
-            dtype.name,
-            [tape.digest for tape in tapes],
-            layout,
-            program.exact,
-        )
-        self._linearise, self._repair, self._slopes, self._trial, self._advance = map(
-            library.function, _EMITTERS
-        )
+        sizes = structure.nx, structure.nu, program.n_params, program.is_equality.tolist(), program.bounded.tolist()
+        key = [tape.digest for tape in tapes], sizes, program.blocks, program.exact
+        library = compiler.load(lambda module: emit(module, program), dtype.name, key)
+        self._linearise, self._repair, self._slopes, self._trial, self._advance = map(library.function, _EMITTERS)
 
-        operations = sum(
-            len(function.derivatives.instructions) for function in (program.dynamics, program.inner)
-        )
-        operations += _OPERATIONS_PER_ROW * len(program.is_equality)
-        n_chunks = int(
-            np.clip(structure.n_nodes * operations // (2 * _OPERATIONS_PER_CHUNK) * 2, 1, _MOST_CHUNKS)
-        )
+        operations = sum(len(function.derivatives.instructions) for function in (program.dynamics, program.inner))
+        self.operations = structure.n_nodes * (operations + _OPERATIONS_PER_ROW * len(program.is_equality))
+        n_chunks = np.clip(self.operations // (2 * _OPERATIONS_PER_CHUNK) * 2, 1, _MOST_CHUNKS)
         chunks = np.unique(np.linspace(0, structure.n_nodes, n_chunks + 1).astype(np.int64))
-        self._workspace = _Workspace(
-            program, dtype, chunks, threads.control_block(n_threads if len(chunks) > 2 else 1)
-        )
+        pool = threads.control_block(n_threads if len(chunks) > 2 else 1)
+        self._tree = pool, *indices(chunks, structure.starts, structure.children)
+        declared = signatures(program)["linearise"].items()
+        self._shapes = {name: (structure.n_nodes, *kind.shape) for name, kind in declared if isinstance(kind, PerNode)}
+
+    def on(self, runtime: Any) -> "CompiledNodeKernels":
+        kernels = copy.copy(self)
+        kernels._runtime = runtime
+        return kernels
 
     def linearise(
-        self, instance: Instance, point: Point, relaxation: Relaxation, damping: tuple[float, float]
+        self, instance: Instance, point: Point, relaxation: Relaxation, damping: tuple[Scalar, Scalar]
     ) -> Linearisation:
-        workspace = self._workspace
-        call(
-            self._linearise,
-            (
-                *instance,
-                *point,
-                *relaxation[:2],
-                float(relaxation.smoothing),
-                *map(float, damping),
-                *workspace.outputs,
-            ),
-        )
-        totals = workspace.totals.tolist()
-        finite = math.isfinite(totals[0] + totals[1] + totals[3])
-        return Linearisation(
-            workspace.lqr,
-            workspace.evaluation,
-            Merit(*totals[:3]),
-            Residuals(*totals[5:10]),
-            totals[4],
-            finite,
-        )
+        lqr, evaluation, _ = self._runtime.workspace(self._make_workspace)
+        totals = self._call(self._linearise, *instance, *point, *relaxation, *damping, *lqr, *evaluation)
+        is_finite = (totals[0] + totals[1] + totals[3]) * 0 == 0
+        return Linearisation(lqr, evaluation, Merit(*totals[:3]), Residuals(*totals[5:10]), totals[4], is_finite)
 
-    def repair(self, instance: Instance, lqr: LQRData, floor: float, part: float) -> LQRData:
-        Q, R, M = map(np.ascontiguousarray, (lqr.Q, lqr.R, lqr.M))
-        call(self._repair, (instance.share, Q, R, M, float(floor), float(part), *self._workspace.shared))
-        return lqr._replace(Q=Q, R=R, M=M)
+    def repair(self, instance: Instance, lqr: LQRData, floor: Scalar, part: Scalar) -> LQRData:
+        """In place, so `lqr` must come from `linearise`."""
+        self._call(self._repair, instance.share, lqr.Q, lqr.R, lqr.M, floor, part)
+        return lqr
 
     def slopes(self, instance: Instance, lqr: LQRData, direction: Direction) -> Slopes:
-        shared = self._workspace.shared
-        call(self._slopes, (instance.share, lqr.c, lqr.q, lqr.r, *direction, *shared))
-        return Slopes(*shared[0].tolist()[:3])
+        return Slopes(*self._call(self._slopes, instance.share, lqr.c, lqr.q, lqr.r, *direction)[:3])
 
     def trial(
-        self, instance: Instance, point: Point, relaxation: Relaxation, direction: Direction, step: float
+        self, instance: Instance, point: Point, relaxation: Relaxation, direction: Direction, step: Scalar
     ) -> Merit:
-        shared = self._workspace.shared
-        call(
-            self._trial,
-            (
-                *instance,
-                *point,
-                *relaxation[:2],
-                float(relaxation.smoothing),
-                *direction,
-                float(step),
-                *shared,
-            ),
-        )
-        return Merit(*shared[0].tolist()[:3])
+        return Merit(*self._call(self._trial, *instance, *point, *relaxation, *direction, step)[:3])
 
     def advance(
-        self, instance: Instance, point: Point, evaluation: Evaluation, direction: Direction, step: float
+        self, instance: Instance, point: Point, evaluation: Evaluation, direction: Direction, step: Scalar
     ) -> Point:
-        x, u, _, duals = point
-        moved = Point(
-            np.empty(x.shape, x.dtype),
-            np.empty(u.shape, x.dtype),
-            np.empty(x.shape, x.dtype),
-            np.empty(duals.shape, x.dtype),
-        )
-        call(
-            self._advance,
-            (*instance, *point, *evaluation, *direction, *moved, float(step), *self._workspace.shared),
-        )
+        moved = Point(*[self._runtime.new(self._shapes[name]) for name in Point._fields])
+        self._call(self._advance, *instance, *point, *evaluation, *direction, *moved, step)
         return moved
+
+    def _call(self, function: compiler.Function, *arguments: Any) -> list[Scalar]:
+        _, _, shared = self._runtime.workspace(self._make_workspace)
+        self._runtime.call(function, (*self._runtime.with_floats(arguments), *shared))
+        return self._runtime.read(shared[0], MOST_TOTALS)
+
+    def _make_workspace(self) -> tuple[LQRData, Evaluation, tuple[Any, ...]]:
+        zeros, n_chunks = self._runtime.zeros, len(self._tree[1])
+        lqr, evaluation = ([zeros(self._shapes[name]) for name in record._fields] for record in (LQRData, Evaluation))
+        totals, partials = zeros((MOST_TOTALS,), np.float64), zeros((n_chunks, MOST_TOTALS), np.float64)
+        return LQRData(*lqr), Evaluation(*evaluation), (totals, partials, *self._tree)

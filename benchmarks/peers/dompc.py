@@ -22,10 +22,7 @@ def controller():
         import do_mpc
 
     model = do_mpc.model.Model("continuous")
-    x, u = (
-        [model.set_variable(kind, name) for name in names]
-        for kind, names in (("_x", _STATES), ("_u", _INPUTS))
-    )
+    x, u = ([model.set_variable(kind, name) for name in names] for kind, names in (("_x", _STATES), ("_u", _INPUTS)))
     p = SimpleNamespace(**{name: model.set_variable("_p", name) for name in ("alpha", "beta")})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about NumPy's functions on CasADi's symbols

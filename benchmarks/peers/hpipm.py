@@ -97,9 +97,7 @@ class Hpipm:
         for node, parent in enumerate(tree.parents.tolist()):
             rank = node - kids[firsts[parent]] if node else 0
             address = kids.ctypes.data + 4 * int(firsts[node])
-            nodes[node] = _Node(
-                address, node, parent, counts[node], tree.stage[node], tree.branch[node], rank
-            )
+            nodes[node] = _Node(address, node, parent, counts[node], tree.stage[node], tree.branch[node], rank)
         described = _Tree(ctypes.addressof(nodes), kids.ctypes.data, tree.n_nodes, 0)
         self._kept += [kids, nodes, described]
         return ctypes.byref(described)

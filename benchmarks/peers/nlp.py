@@ -5,10 +5,7 @@ import numpy as np
 
 from treeilqr.backend.tape import ARITHMETIC
 
-_SETTINGS = {
-    "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 1000},
-    "fatrop": {"print_level": 0, "max_iter": 1000},
-}
+_SETTINGS = {"ipopt": {"print_level": 0, "sb": "yes", "max_iter": 1000}, "fatrop": {"print_level": 0, "max_iter": 1000}}
 
 
 def _replayed(function, z, params):
@@ -43,9 +40,7 @@ class Nlp:
                 rows.append(z[child][:nx] - _replayed(model.dynamics, z[node], ca.SX(values[child])))
                 is_equality += [True] * nx
             own = _replayed(
-                model.inner if children.size else model.leaf,
-                ca.vertcat(z[node], ca.SX.zeros(nu)),
-                ca.SX(values[node]),
+                model.inner if children.size else model.leaf, ca.vertcat(z[node], ca.SX.zeros(nu)), ca.SX(values[node])
             )
             cost += tree.weight[node] * own[0]
             if node and own.numel() > 1:
@@ -55,9 +50,7 @@ class Nlp:
         options = {"print_time": False, name: _SETTINGS[name] | {"tol": tol}}
         if name == "fatrop":
             options |= {"structure_detection": "auto", "equality": is_equality}
-        self._solver = ca.nlpsol(
-            "nlp", name, {"x": ca.vertcat(*z), "f": cost, "g": ca.vertcat(*rows)}, options
-        )
+        self._solver = ca.nlpsol("nlp", name, {"x": ca.vertcat(*z), "f": cost, "g": ca.vertcat(*rows)}, options)
         self._row_lower = ca.DM(np.where(is_equality, 0, -np.inf))
         self._bounds = [np.hstack([problem._x_bounds[side], problem._u_bounds[side]]) for side in (0, 1)]
         self._nx = nx

@@ -1,6 +1,6 @@
 """The plugin contract: the only part of treeilqr that a backend imports."""
 
-from treeilqr.backend.contract import CONTRACT_VERSION, Backend, BackendError, unstack
+from treeilqr.backend.contract import CONTRACT_VERSION, Backend, BackendError, map_nested, unstack
 from treeilqr.backend.kernels import (
     Differentiated,
     Direction,
@@ -48,5 +48,6 @@ __all__ = [
     "Tape",
     "TapedFunction",
     "load_backend",
+    "map_nested",
     "unstack",
 ]

@@ -9,15 +9,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from treeilqr import checks
-from treeilqr.backend.kernels import (
-    Array,
-    Differentiated,
-    LQRKernel,
-    NodeKernels,
-    NodeProgram,
-    Scalar,
-    Structure,
-)
+from treeilqr.backend.kernels import Array, Differentiated, LQRKernel, NodeKernels, NodeProgram, Scalar, Structure
 
 CONTRACT_VERSION = 1
 
@@ -183,6 +175,16 @@ class Backend:
 
     def node_kernels(self, program: NodeProgram, default: NodeKernels) -> NodeKernels:
         return default
+
+    def fuse_loop(
+        self, build: Callable[["Backend", NodeKernels, LQRKernel], T], kernels: NodeKernels, lqr: LQRKernel
+    ) -> T:
+        """The driver's loop, which `build` makes from a backend and kernels.
+
+        The loop uses `scalars`, the control flow above, the kernels and `xp.asarray(array, copy=True)`, and
+        nothing else. So a plugin with no array compiler can still compile it, by passing stand-ins for those.
+        """
+        return build(self, kernels, lqr)
 
     def differentiate(self, function: Callable[[Array, Array], Array]) -> Differentiated:
         """Differentiate a node function written for this backend's arrays, for `autodiff=<its name>`."""

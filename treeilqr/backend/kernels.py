@@ -108,10 +108,9 @@ class Relaxation(NamedTuple):
 
     estimates: Array
     """`(n, n_rows)`: `y`."""
-    penalties: Array
-    """`(n, n_rows)`: `ρ`."""
+    penalty: Scalar
     smoothing: Scalar
-    """`κ`, before it is scaled by `Instance.share`."""
+    """`ρ` and `κ`, before they are scaled by `Instance.share`."""
 
 
 class Merit(NamedTuple):

@@ -27,12 +27,7 @@ FUNCTIONS = (
 )
 """Operations with the name and meaning of an array API function."""
 
-COMPARISONS = {
-    "less": operator.lt,
-    "less_equal": operator.le,
-    "equal": operator.eq,
-    "not_equal": operator.ne,
-}
+COMPARISONS = {"less": operator.lt, "less_equal": operator.le, "equal": operator.eq, "not_equal": operator.ne}
 """Operations that give 1.0 or 0.0."""
 
 

@@ -59,7 +59,7 @@ def advice(tree: ti.Tree, x: np.ndarray, other: np.ndarray, odds: np.ndarray) ->
     for stage in range(1, tree.stage.max() + 1):
         nodes = np.flatnonzero(tree.stage == stage)
         forecast[nodes] = drive(forecast[tree.parents[nodes]], tree.branch[nodes])
-    lead, its_lane = x[0] - other[0], int(other[1] + other[3] > 3.6)
+    lead, its_lane = x[0] - other[0], int(other[1] + 4 * other[3] > 3.6)
     if lead > 1.5 * BOX[0]:  # pull in ahead
         lane, speed = its_lane, 20.0
     elif its_lane != int(x[1] > 3.6):  # pass

@@ -51,10 +51,7 @@ def possible_braking(tree: ti.Tree) -> np.ndarray:
 def solve_arguments(tree: ti.Tree, x0: np.ndarray) -> dict[str, Any]:
     """One forecast per branch. The guess slows down short of the crossing."""
     line = x0 + np.outer(tree.stage / tree.stage.max(), [-6, 0, 4, 0] - x0)
-    return {
-        "params": {"other": other_car(DT * tree.stage, possible_braking(tree))},
-        "guess": (line, np.zeros(2)),
-    }
+    return {"params": {"other": other_car(DT * tree.stage, possible_braking(tree))}, "guess": (line, np.zeros(2))}
 
 
 def true_braking(seed: int) -> float:

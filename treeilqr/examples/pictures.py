@@ -25,9 +25,7 @@ def _car(axes: Any, centre: Any, heading: float, **style: Any) -> None:
     from matplotlib.patches import Rectangle
 
     corner = centre - highway.CAR / 2
-    axes.add_patch(
-        Rectangle(corner, *highway.CAR, angle=np.degrees(heading), rotation_point="center", **style)
-    )
+    axes.add_patch(Rectangle(corner, *highway.CAR, angle=np.degrees(heading), rotation_point="center", **style))
 
 
 def _unicycle(axes: Any, x: np.ndarray, other: Any, lines: Lines) -> None:
@@ -41,11 +39,7 @@ def _quad_pendulum(axes: Any, x: np.ndarray, other: Any, lines: Lines) -> None:
         arm = quad_pendulum.ARM * np.array([np.cos(state[2]), np.sin(state[2])])
         axes.plot(*np.transpose([state[:2] - arm, state[:2] + arm]), "k", linewidth=2)
         axes.plot(
-            *np.transpose([state[:2], quad_pendulum.bob(state)]),
-            "C3-o",
-            markevery=[1],
-            markersize=4,
-            linewidth=1,
+            *np.transpose([state[:2], quad_pendulum.bob(state)]), "C3-o", markevery=[1], markersize=4, linewidth=1
         )
 
 
@@ -56,16 +50,12 @@ def _intersection(axes: Any, x: np.ndarray, other: np.ndarray, lines: Lines) -> 
     _car(axes, other[0], np.pi / 2, color="C3", zorder=3)
     for rows, style in lines:
         nearest = rows[np.argmin(np.linalg.norm(x[rows, :2] - other[rows], axis=1))]
-        _discs(
-            axes,
-            [(*other[nearest], intersection.CLEARANCE)],
-            color=style["color"],
-            fill=False,
-            linestyle="--",
-        )
+        _discs(axes, [(*other[nearest], intersection.CLEARANCE)], color=style["color"], fill=False, linestyle="--")
         _car(axes, other[nearest], np.pi / 2, color=style["color"], alpha=0.3)
         axes.plot(*x[nearest, :2], "o", color=style["color"])
-    axes.set(xlim=(-26, 26), ylim=(-11, 9))
+    if len(lines) == 2:
+        axes.legend(axes.lines[:2], ["if it asserts", "if it yields"], loc="upper left")
+    axes.set(xlim=(-26, 18), ylim=(-11, 7))
     axes.set_title("Our path, with both cars marked where they come closest", fontsize="medium")
 
 
@@ -135,9 +125,7 @@ def animate(example: ModuleType, episode: ti.Episode, run: ti.Run) -> Any:
     def frame(step: int) -> list[Any]:
         assert episode.arguments is not None
         axes.clear()
-        _scene(
-            example, axes, run.plans[step].x, episode.arguments(run.x[step], step)["params"]["other"], lines
-        )
+        _scene(example, axes, run.plans[step].x, episode.arguments(run.x[step], step)["params"]["other"], lines)
         axes.set_title(f"The plan at {step * example.DT:.1f} s", fontsize="medium")
         return []
 

@@ -14,23 +14,17 @@ X0 = np.array([2.5, 2.5, 0, 0, 0, 0, 0, 0])
 
 def sampled(masses: int, stiffness: float) -> tuple[np.ndarray, np.ndarray]:
     """`A` and `B` under an exact zero-order hold, from the modes of vibration."""
-    squares, modes = np.linalg.eigh(
-        stiffness * (2 * np.eye(masses) - np.eye(masses, k=1) - np.eye(masses, k=-1))
-    )
+    squares, modes = np.linalg.eigh(stiffness * (2 * np.eye(masses) - np.eye(masses, k=1) - np.eye(masses, k=-1)))
     rate = np.sqrt(squares)
     cos, sin = np.cos(rate * DT), np.sin(rate * DT)
-    same, ahead, back, forced = (
-        modes * gain @ modes.T for gain in (cos, sin / rate, -sin * rate, (1 - cos) / squares)
-    )
+    same, ahead, back, forced = (modes * gain @ modes.T for gain in (cos, sin / rate, -sin * rate, (1 - cos) / squares))
     return np.block([[same, ahead], [back, same]]), np.vstack([forced, ahead])[:, :-1]
 
 
 def edge_matrices(tree: ti.Tree, masses: int) -> dict[str, np.ndarray]:
     """`A` and `B` per node. Each branching picks a stiffness, which holds until the next."""
     kinds = tree.branch.max() + 1
-    A, B = zip(
-        *(sampled(masses, k) for k in (np.linspace(0.8, 1.2, kinds) if kinds > 1 else [1.0])), strict=True
-    )
+    A, B = zip(*(sampled(masses, k) for k in (np.linspace(0.8, 1.2, kinds) if kinds > 1 else [1.0])), strict=True)
     return {"A": np.array(A)[tree.branch], "B": np.array(B)[tree.branch]}
 
 

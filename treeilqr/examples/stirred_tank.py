@@ -59,6 +59,4 @@ def solve_arguments(tree: ti.Tree, x0: np.ndarray) -> dict[str, Any]:
 def episode(tree: ti.Tree, steps: int, seed: int) -> ti.Episode:
     """The plant has the nominal rate constants, and is integrated more finely than the model."""
     plant, nominal = ti.rk4(rates, DT, steps=10), SimpleNamespace(alpha=1.0, beta=1.0)
-    return ti.Episode(
-        X0, lambda x, u, step: plant(x, u, nominal), steps, lambda x, step: solve_arguments(tree, x)
-    )
+    return ti.Episode(X0, lambda x, u, step: plant(x, u, nominal), steps, lambda x, step: solve_arguments(tree, x))

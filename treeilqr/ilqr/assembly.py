@@ -11,15 +11,9 @@ from treeilqr.model.nodes import Model
 from treeilqr.model.tracing import record_scalar_function
 
 
-def node_kernels(
-    backend: Backend, structure: Structure, model: Model, rows: Rows, exact: bool
-) -> NodeKernels:
+def node_kernels(backend: Backend, structure: Structure, model: Model, rows: Rows, exact: bool) -> NodeKernels:
     default = ArrayKernels(backend, structure, model, rows, exact)
-    tapes = [
-        function
-        for function in (model.dynamics, model.inner, model.leaf)
-        if isinstance(function, TapedFunction)
-    ]
+    tapes = [function for function in (model.dynamics, model.inner, model.leaf) if isinstance(function, TapedFunction)]
     if not tapes:
         return default
     dynamics, inner, leaf = tapes

@@ -2,8 +2,8 @@
 
 import math
 
-from treeilqr.backend import Backend, Instance, Linearisation, Relaxation
-from treeilqr.backend.kernels import Array, Scalar
+from treeilqr.backend import Backend, Linearisation, Relaxation
+from treeilqr.backend.kernels import Scalar
 from treeilqr.ilqr.state import Progress, Start, Targets
 from treeilqr.options import Options
 
@@ -19,27 +19,21 @@ _PENALTY_RELIEF = 100.0
 
 
 class OuterLoop:
-    def __init__(self, backend: Backend, options: Options, is_equality: Array) -> None:
+    def __init__(self, backend: Backend, options: Options) -> None:
         self._backend, self._options = backend, options
-        self._is_inequality = backend.constant(1.0 - is_equality)
 
-    def start(self, instance: Instance, start: Start) -> tuple[Relaxation, Targets]:
-        backend, xp, share = self._backend, self._backend.xp, instance.share[:, None]
-        (count,) = backend.read(xp.sum(xp.where(instance.caps > 0, share * self._is_inequality, 0.0)))
-        estimates = start.point.duals
-        smoothing = backend.scalars.where(
-            (count > 0) & (start.smoothing >= _LEAST_SMOOTHING_PER_TOL * self._options.tol),
-            start.smoothing,
-            0.0,
+    def start(self, start: Start, n_nodes: Scalar, n_inequalities: Scalar) -> tuple[Relaxation, Targets]:
+        is_smoothed = (n_inequalities > 0) & (start.smoothing >= _LEAST_SMOOTHING_PER_TOL * self._options.tol)
+        relaxation = Relaxation(
+            start.point.duals, start.penalty, self._backend.scalars.where(is_smoothed, start.smoothing, 0.0)
         )
-        relaxation = Relaxation(estimates, start.penalty * share + xp.zeros_like(estimates), smoothing)
         cost_scale = 0.0 if self._options.adaptive else 1.0
-        return relaxation, Targets(start.penalty, *self._loose(start.penalty), cost_scale, count, math.inf, 0)
+        return relaxation, Targets(start.penalty, *self._loose(start.penalty), cost_scale, n_nodes, n_inequalities)
 
-    def cost_scale(self, instance: Instance, model: Linearisation) -> Scalar:
+    def measure_cost(self, targets: Targets, model: Linearisation) -> Targets:
         """A steep cost would overwhelm the first penalty, and drag the plan far outside its bounds."""
-        (total_share,) = self._backend.read(self._backend.xp.sum(instance.share))
-        return self._backend.scalars.maximum(model.cost_slope / (_SLOPE_OF_UNIT_COST * total_share), 1.0)
+        steepness = model.cost_slope / (_SLOPE_OF_UNIT_COST * targets.n_nodes)
+        return targets._replace(cost_scale=self._backend.scalars.maximum(steepness, 1.0))
 
     def is_inner_done(
         self, relaxation: Relaxation, targets: Targets, progress: Progress, residual: Scalar, shift: Scalar
@@ -65,9 +59,6 @@ class OuterLoop:
         growth = s.where(is_trusted, 1.0, s.minimum(options.penalty_growth, options.max_penalty / rho))
         # The penalty magnifies rounding errors, and is not needed once the multipliers are right.
         growth = s.where(is_stalled, s.maximum(1 / _PENALTY_RELIEF, 1 / s.maximum(rho, 1.0)), growth)
-        penalties = backend.cond(
-            growth == 1, lambda: relaxation.penalties, lambda: growth * relaxation.penalties
-        )
         estimates = backend.cond(
             is_trusted | options.adaptive,
             lambda: backend.xp.asarray(model.evaluation.multipliers, copy=True),
@@ -75,25 +66,19 @@ class OuterLoop:
         )
 
         base = s.maximum(rho, 2.0)
-        tight = (
-            targets.inner / base ** options.inner_tol_exponents[1],
-            targets.feasibility / base ** options.feasibility_tol_exponents[1],
+        inner, feasibility = self._loose(growth * rho)
+        inner = s.where(is_trusted, targets.inner / base ** options.inner_tol_exponents[1], inner)
+        feasibility = s.where(
+            is_trusted, targets.feasibility / base ** options.feasibility_tol_exponents[1], feasibility
         )
-        loose = self._loose(growth * rho)
-        inner, feasibility = (
-            s.where(is_trusted, tight[0], loose[0]),
-            s.maximum(s.where(is_trusted, tight[1], loose[1]), options.tol),
+        targets = targets._replace(
+            penalty=growth * rho,
+            inner=inner,
+            feasibility=s.maximum(feasibility, options.tol),
+            last_shift=shift,
+            stalls=targets.stalls + is_stalled,
         )
-        targets = Targets(
-            growth * rho,
-            inner,
-            feasibility,
-            targets.cost_scale,
-            targets.n_inequalities,
-            shift,
-            targets.stalls + is_stalled,
-        )
-        return Relaxation(estimates, penalties, self._lowered(relaxation.smoothing, targets)), targets
+        return Relaxation(estimates, growth * relaxation.penalty, self._lowered(relaxation.smoothing, targets)), targets
 
     def smoothing_after_step(self, smoothing: Scalar, targets: Targets, progress: Progress) -> Scalar:
         """Short steps that still gain much mean that rows keep surprising them: round the kinks more."""
@@ -110,14 +95,11 @@ class OuterLoop:
     def _lowered(self, smoothing: Scalar, targets: Targets) -> Scalar:
         """Tenfold at first, then faster, and in the end to zero."""
         s, options = self._backend.scalars, self._options
-        lowered = smoothing * s.minimum(
-            0.1, (smoothing / ((options.smoothing or 1.0) * targets.cost_scale)) ** 0.4
-        )
+        lowered = smoothing * s.minimum(0.1, (smoothing / ((options.smoothing or 1.0) * targets.cost_scale)) ** 0.4)
         return s.where(lowered < _LEAST_SMOOTHING_PER_TOL * options.tol * targets.cost_scale, 0.0, lowered)
 
     def _loose(self, penalty: Scalar) -> tuple[Scalar, Scalar]:
         options = self._options
         feasibility = options.feasibility_tol / penalty ** options.feasibility_tol_exponents[0]
-        return options.inner_tol / penalty ** options.inner_tol_exponents[0], self._backend.scalars.maximum(
-            feasibility, options.tol
-        )
+        inner = options.inner_tol / penalty ** options.inner_tol_exponents[0]
+        return inner, self._backend.scalars.maximum(feasibility, options.tol)

@@ -46,9 +46,7 @@ def _suspects(
     is_free = (np.arange(n)[:, None] > 0) | (np.arange(z.shape[1]) >= structure.nx)
     node, dynamics = NodeFunction(backend, structure, model), differentiated(backend, model.dynamics)
     is_cost = np.arange(1 + rows.n_model) == 0
-    stage_cost = (
-        "stage_cost" if structure.nx + structure.nu == len(rows.bounded) else "stage_cost or rate_cost"
-    )
+    stage_cost = "stage_cost" if structure.nx + structure.nu == len(rows.bounded) else "stage_cost or rate_cost"
 
     # A subject is a function, the nodes that it reads, and the entries of its value that count.
     subjects = [
@@ -63,9 +61,7 @@ def _suspects(
     derivatives = []
     for name, function, reads, counts in subjects:
         arguments = map(backend.asarray, (z[reads], instance.params, counts.astype(float)))
-        values, jacobian, hessian = (
-            ~np.isfinite(backend.to_numpy(part)) for part in function.derivatives(*arguments)
-        )
+        values, jacobian, hessian = (~np.isfinite(backend.to_numpy(part)) for part in function.derivatives(*arguments))
         yield name, (values & counts).any(axis=1)
         free = is_free[reads]
         first = (jacobian & counts[:, :, None] & free[:, None, :]).any(axis=(1, 2))

@@ -20,9 +20,7 @@ class _Replayed:
 
     def derivatives(self, z: Array, params: Array, weights: Array) -> tuple[Array, Array, Array]:
         backend = self._backend
-        values, jacobian, hessian = self._tapes.derivatives.evaluate(
-            backend.xp, backend.constant, z, params, weights
-        )
+        values, jacobian, hessian = self._tapes.derivatives.evaluate(backend.xp, backend.constant, z, params, weights)
         return values, jacobian, hessian
 
 
@@ -36,9 +34,7 @@ class NodeFunction:
     def __init__(self, backend: Backend, structure: Structure, model: Model) -> None:
         nodes = np.flatnonzero(~structure.is_leaf), np.flatnonzero(structure.is_leaf)
         functions = differentiated(backend, model.inner), differentiated(backend, model.leaf)
-        self._parts = [
-            (Take(backend, part), function) for part, function in zip(nodes, functions, strict=True)
-        ]
+        self._parts = [(Take(backend, part), function) for part, function in zip(nodes, functions, strict=True)]
         self._merge = Merge(backend, *nodes)
 
     def values(self, z: Array, params: Array) -> Array:

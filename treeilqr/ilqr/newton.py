@@ -13,7 +13,7 @@ from treeilqr.backend import (
     NodeKernels,
     Point,
 )
-from treeilqr.backend.kernels import Scalar
+from treeilqr.backend.kernels import Array, Scalar
 from treeilqr.ilqr.line_search import LineSearch
 from treeilqr.ilqr.state import Policy, Progress, State
 from treeilqr.options import Options
@@ -35,8 +35,11 @@ class _Attempt(NamedTuple):
 
 
 class Newton:
-    def __init__(self, backend: Backend, kernels: NodeKernels, lqr: LQRKernel, options: Options) -> None:
+    def __init__(
+        self, backend: Backend, kernels: NodeKernels, lqr: LQRKernel, options: Options, zero_state: Array
+    ) -> None:
         self._backend, self._kernels, self._lqr, self._options = backend, kernels, lqr, options
+        self._zero_state = zero_state
         self._line_search = LineSearch(backend, kernels, options)
 
     def step(
@@ -51,13 +54,9 @@ class Newton:
             s.maximum(progress.repair / _REPAIR_GROWTH, _LEAST_REPAIR),
             s.where(progress.repair > 0, progress.repair, 1.0),
         )
-        _, result, repair = self._solve(
-            instance, model.lqr, self._options.eigenvalue_floor * cost_scale, first_repair
-        )
+        _, result, repair = self._solve(instance, model.lqr, self._options.eigenvalue_floor * cost_scale, first_repair)
         direction = Direction(*result[:3])
-        search = self._line_search(
-            instance, point, state.relaxation, model, direction, progress.merit_penalty
-        )
+        search = self._line_search(instance, point, state.relaxation, model, direction, progress.merit_penalty)
         is_solved = (result.nonconvex_node < 0) & result.finite
         step = s.where(is_solved, search.step, 0.0)
 
@@ -88,12 +87,10 @@ class Newton:
 
     def _solve(self, instance: Instance, lqr: LQRData, floor: Scalar, first_repair: Scalar) -> _Attempt:
         """Repair only if the tree LQR is not convex without, and then no more than it needs."""
-        s, unmoved = self._backend.scalars, lqr.c[0, :]  # zeros, since the root has no defect
+        s, unmoved = self._backend.scalars, self._zero_state  # the root stays where it is
 
         def is_unsolved(attempt: _Attempt) -> Scalar:
-            return ((attempt.result.nonconvex_node >= 0) | s.logical_not(attempt.result.finite)) & (
-                attempt.repair < 1
-            )
+            return ((attempt.result.nonconvex_node >= 0) | s.logical_not(attempt.result.finite)) & (attempt.repair < 1)
 
         def repair_more(attempt: _Attempt) -> _Attempt:
             done = attempt.repair
@@ -101,6 +98,4 @@ class Newton:
             repaired = self._kernels.repair(instance, attempt.lqr, floor, (wanted - done) / (1 - done))
             return _Attempt(repaired, self._lqr.solve(repaired, unmoved), wanted)
 
-        return self._backend.while_loop(
-            is_unsolved, repair_more, _Attempt(lqr, self._lqr.solve(lqr, unmoved), 0.0)
-        )
+        return self._backend.while_loop(is_unsolved, repair_more, _Attempt(lqr, self._lqr.solve(lqr, unmoved), 0.0))

@@ -66,9 +66,7 @@ class ArrayKernels:
 
         weights = xp.concat([instance.weight[:, None], curved * penalised.weights[:, :m]], axis=1)
         _, jacobian, hessian = self._node.derivatives(z, instance.params, weights)
-        J = xp.where(
-            (multipliers[:, :m, None] != 0) | (curvatures[:, :m, None] != 0), jacobian[:, 1:, :], 0.0
-        )
+        J = xp.where((multipliers[:, :m, None] != 0) | (curvatures[:, :m, None] != 0), jacobian[:, 1:, :], 0.0)
         following, F, edge_hessian = self._dynamics.derivatives(
             self._parent(z), instance.params[1:, :], curved * costates
         )
@@ -92,9 +90,7 @@ class ArrayKernels:
         is_used = self._is_free | (self._is_state > 0)
         gradient = xp.where(is_used & (self._is_free | xp.isfinite(gradient)), gradient, 0.0)
         is_pair = self._is_free[:, :, None] & self._is_free[:, None, :]
-        hessian = xp.where(
-            is_used[:, :, None] & is_used[:, None, :] & (is_pair | xp.isfinite(hessian)), hessian, 0.0
-        )
+        hessian = xp.where(is_used[:, :, None] & is_used[:, None, :] & (is_pair | xp.isfinite(hessian)), hessian, 0.0)
         F = xp.where(self._parent(self._is_free)[:, None, :] | xp.isfinite(F), F, 0.0)
 
         defects = following - point.x[1:, :]
@@ -108,16 +104,14 @@ class ArrayKernels:
             *self._merit(instance, point, penalised, defects),
             xp.max(xp.abs(xp.where(self._is_free, gradient, 0.0))),
             xp.max(xp.abs(c)),
-            xp.max(xp.abs(multipliers - relaxation.estimates) / relaxation.penalties),
+            xp.max(xp.abs(multipliers - relaxation.estimates) / (relaxation.penalty * instance.share[:, None])),
             xp.max(xp.where((instance.caps == xp.inf) & (excess > 0), excess, 0.0)),
             xp.max(xp.abs(self._with_root_row(costates))),
             xp.sum(xp.max(xp.abs(xp.where(self._is_free, cost_gradient, 0.0)), axis=1)),
             xp.sum(hessian) + xp.sum(F) + xp.sum(gradient) + xp.sum(z),
         )
         finite = self._backend.scalars.isfinite(scalars[0] + scalars[1] + scalars[-1])
-        return Linearisation(
-            lqr, evaluation, Merit(*scalars[:3]), Residuals(*scalars[3:8]), scalars[8], finite
-        )
+        return Linearisation(lqr, evaluation, Merit(*scalars[:3]), Residuals(*scalars[3:8]), scalars[8], finite)
 
     def repair(self, instance: Instance, lqr: LQRData, floor: Scalar, part: Scalar) -> LQRData:
         xp, nx = self._xp, self._nx
@@ -163,10 +157,7 @@ class ArrayKernels:
         predicted = multipliers + xp.where(curvatures > 0, curvatures * xp.concat(rises, axis=1), 0.0)
         w = xp.where(point.duals == 0, multipliers, point.duals)
         return _moved(
-            point,
-            direction,
-            step,
-            *penalty.next_dual(xp, w, predicted, xp.where(self._is_equality, -caps, 0.0), caps),
+            point, direction, step, *penalty.next_dual(xp, w, predicted, xp.where(self._is_equality, -caps, 0.0), caps)
         )
 
     def _penalise(self, instance: Instance, z: Array, w: Array, relaxation: Relaxation) -> _Penalised:
@@ -175,7 +166,7 @@ class ArrayKernels:
         lower, upper = instance.limits[:, : bounded.shape[1]], instance.limits[:, bounded.shape[1] :]
         is_on = caps > 0
         g = xp.where(is_on, xp.concat([values[:, 1:], lower - bounded, bounded - upper], axis=1), 0.0)
-        y, rho, kappa = relaxation
+        y, rho, kappa = relaxation.estimates, relaxation.penalty * instance.share[:, None], relaxation.smoothing
 
         def sharp() -> penalty.Penalty:
             return penalty.sharp(xp, g, y, w, rho, xp.where(self._is_equality, -caps, 0.0), caps)
@@ -184,9 +175,7 @@ class ArrayKernels:
             parts = penalty.rounded(xp, g, y, w, rho, kappa * instance.share[:, None], caps)
             if not self._rows.is_equality.any():
                 return parts
-            return penalty.Penalty(
-                *(xp.where(self._is_equality, *pair) for pair in zip(sharp(), parts, strict=True))
-            )
+            return penalty.Penalty(*(xp.where(self._is_equality, *pair) for pair in zip(sharp(), parts, strict=True)))
 
         terms, multipliers, curvatures, weights = (
             xp.where(is_on, part, 0.0) for part in self._backend.cond(kappa > 0, rounded, sharp)
@@ -202,9 +191,7 @@ class ArrayKernels:
             + xp.sum(costates * defects)
             + 0 * xp.sum(penalised.evaluation.rows),
             xp.sum(instance.share[1:, None] * defects * defects),
-            xp.sum(xp.abs(costs))
-            + xp.sum(xp.abs(penalised.terms))
-            + xp.sum(xp.abs(costates * point.x[1:, :])),
+            xp.sum(xp.abs(costs)) + xp.sum(xp.abs(penalised.terms)) + xp.sum(xp.abs(costates * point.x[1:, :])),
         ]
 
     def _with_root_row(self, edges: Array) -> Array:
@@ -213,8 +200,5 @@ class ArrayKernels:
 
 def _moved(point: Point, direction: Direction, step: Scalar, duals: Array) -> Point:
     return Point(
-        point.x + step * direction.x,
-        point.u + step * direction.u,
-        point.costates + step * direction.costates,
-        duals,
+        point.x + step * direction.x, point.u + step * direction.u, point.costates + step * direction.costates, duals
     )

@@ -54,4 +54,4 @@ def next_dual(xp: Any, w: Array, predicted: Array, floor: Array, cap: Array) -> 
 
 def _term(g: Array, y: Array, rho: Array, multiplier: Array) -> Array:
     change = multiplier - y
-    return multiplier * g - change * change / (2 * rho)
+    return multiplier * g - change * change * (0.5 / rho)

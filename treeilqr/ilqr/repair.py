@@ -27,9 +27,7 @@ class Deficit:
 
     def __init__(self, backend: Backend, blocks: list[list[int]]) -> None:
         self._backend, size = backend, sum(map(len, blocks))
-        by_size = [
-            np.array([block for block in blocks if len(block) == k]) for k in sorted(set(map(len, blocks)))
-        ]
+        by_size = [np.array([block for block in blocks if len(block) == k]) for k in sorted(set(map(len, blocks)))]
         places = [group[:, :, None] * size + group[:, None, :] for group in by_size]
         self._groups = [(backend.constant(place.ravel()), place.shape) for place in places]
         entries = np.concatenate([place.ravel() for place in places])
@@ -42,14 +40,9 @@ class Deficit:
         flat, parts = xp.reshape(hessians, (n, -1)), []
         for places, shape in self._groups:
             blocks = xp.reshape(xp.take(flat, places, axis=1), (n, *shape))
-            values, vectors = (
-                xp.linalg.eigh(blocks) if shape[-1] > 1 else (blocks[..., 0], xp.ones_like(blocks))
-            )
+            values, vectors = xp.linalg.eigh(blocks) if shape[-1] > 1 else (blocks[..., 0], xp.ones_like(blocks))
             lacking = xp.maximum(floors[:, None, None] - values, xp.zeros_like(values))
-            parts.append(
-                xp.reshape(self._backend.matmul(vectors * lacking[..., None, :], vectors.mT), (n, -1))
-            )
+            parts.append(xp.reshape(self._backend.matmul(vectors * lacking[..., None, :], vectors.mT), (n, -1)))
         return xp.reshape(
-            xp.take(xp.concat([*parts, xp.zeros_like(flat[:, :1])], axis=1), self._restore, axis=1),
-            hessians.shape,
+            xp.take(xp.concat([*parts, xp.zeros_like(flat[:, :1])], axis=1), self._restore, axis=1), hessians.shape
         )

@@ -12,13 +12,7 @@ class Rows:
     def __init__(self, model: Model, nx: int) -> None:
         x_scale, u_scale = model.x_scale[:nx], model.u_scale
         self.groups = model.groups + [
-            RowGroup(
-                f"{name}_{side}",
-                f"the {side} {name}_bounds",
-                KINDS[keyword],
-                np.full(len(scale), np.inf),
-                scale,
-            )
+            RowGroup(f"{name}_{side}", f"the {side} {name}_bounds", KINDS[keyword], np.full(len(scale), np.inf), scale)
             for side in ("lower", "upper")
             for name, keyword, scale in (("x", "state_constraints", x_scale), ("u", "constraints", u_scale))
         ]
@@ -27,9 +21,9 @@ class Rows:
         self.size = len(self.group)
         self.scale = np.concatenate([group.scale for group in self.groups])
         self.penalty = np.concatenate([group.penalty for group in self.groups])
-        _, self.at_inner_nodes, self.at_leaves, self.is_equality = np.array(
-            [group.kind for group in self.groups]
-        )[self.group].T
+        _, self.at_inner_nodes, self.at_leaves, self.is_equality = np.array([group.kind for group in self.groups])[
+            self.group
+        ].T
 
         self.bounded = np.concatenate([np.arange(nx), len(model.x_scale) + np.arange(len(u_scale))])
         self.n_model = self.size - 2 * len(self.bounded)

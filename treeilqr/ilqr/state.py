@@ -1,12 +1,13 @@
 """What the driver carries from step to step."""
 
+import math
 from typing import NamedTuple
 
 from treeilqr.backend import Direction, Evaluation, Point, Relaxation, Residuals
 from treeilqr.backend.kernels import Array, Scalar
 
-RUNNING = -1
-"""The status of a solve that has not ended."""
+RUNNING, RESTARTING = -1, -2
+"""The statuses of a solve that has not ended."""
 
 
 class Start(NamedTuple):
@@ -27,33 +28,34 @@ class Targets(NamedTuple):
     """`η`: the violation above which the penalty grows."""
     cost_scale: Scalar
     """`σ`, or 0 until the first linearisation has measured it."""
+    n_nodes: Scalar
     n_inequalities: Scalar
-    """Each counts with its node's share."""
-    last_shift: Scalar
+    """Both are counted by share."""
+    last_shift: Scalar = math.inf
     """The violation at the last update."""
-    stalls: Scalar
+    stalls: Scalar = 0
     """How often the inner loop has got stuck at a feasible point."""
 
 
 class Progress(NamedTuple):
     """The Newton steps' part."""
 
-    iterations: Scalar
-    step: Scalar
-    decrease: Scalar
+    iterations: Scalar = 0
+    step: Scalar = 0.0
+    decrease: Scalar = 0.0
     """Of the merit, as the last direction predicted it for a full step."""
-    gain: Scalar
+    gain: Scalar = 0.0
     """The merit's decrease since the last outer update."""
-    repair: Scalar
+    repair: Scalar = 0.0
     """The part of the eigenvalues' deficit that the last step needed added: 0 for none, 1 for all."""
-    blocked: Scalar
-    merit_penalty: Scalar
-    damping: Scalar
-    best_residual: Scalar
+    blocked: Scalar = 0.0
+    merit_penalty: Scalar = 0.0
+    damping: Scalar = 0.0
+    best_residual: Scalar = math.inf
     """Since the last outer update. Infinite until the first step after it."""
-    idle_steps: Scalar
+    idle_steps: Scalar = 0
     """Steps in a row that lowered neither the merit nor the residual."""
-    failure: Scalar
+    failure: Scalar = 0
     """The status to end with if steps keep failing."""
 
 

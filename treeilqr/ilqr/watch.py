@@ -44,10 +44,7 @@ class Watch:
     ) -> tuple[State, list[Iteration]]:
         options, driver = self._options, self._driver
         if not self._is_compiled:  # a deadline is for solving, not for compiling
-            finish(
-                instance,
-                self._step(instance, start, self._step(instance, start, self._init(instance, start))),
-            )
+            finish(instance, self._step(instance, start, self._step(instance, start, self._init(instance, start))))
             self._is_compiled, began = True, time.perf_counter()
         if options.verbose:
             print(_HEADER)
@@ -58,10 +55,7 @@ class Watch:
             is_late = options.max_seconds is not None and time.perf_counter() - began >= options.max_seconds
             if is_late and state.progress.iterations > 0:
                 state = self._step(instance, start, state._replace(limit=state.progress.iterations))
-                if (
-                    state.status == Status.MAX_ITERATIONS
-                    and state.progress.iterations < options.max_iterations
-                ):
+                if state.status == Status.MAX_ITERATIONS and state.progress.iterations < options.max_iterations:
                     state = state._replace(status=state.status + (Status.TIME_LIMIT - Status.MAX_ITERATIONS))
             else:
                 state = self._step(instance, start, state)
@@ -80,7 +74,7 @@ class Watch:
             residuals.stationarity,
             residuals.defect,
             residuals.violation,
-            before.targets.penalty * before.targets.cost_scale,
+            before.relaxation.penalty,
             before.relaxation.smoothing,
             before.progress.damping,
             0.0 if self._driver.done(after) else after.progress.step,

@@ -69,9 +69,7 @@ class Blocks:
         solution, convex = self._solve_definite(cost[..., nx:, nx:-1], self.without_input(cost[..., nx:, :]))
         value = self.without_input(cost[..., :nx, :]) - self.backend.matmul(cost[..., :nx, nx:-1], solution)
         # On an unstable system an asymmetric rounding error would grow from stage to stage.
-        return Elimination(
-            xp.concat([symmetric(value[..., :-1]), value[..., -1:]], axis=-1), -solution, convex
-        )
+        return Elimination(xp.concat([symmetric(value[..., :-1]), value[..., -1:]], axis=-1), -solution, convex)
 
     def closed_loop(self, edge: Array, policy: Array) -> Array:
         """The affine map from a parent's state to its child's, under the parent's policy."""

@@ -54,9 +54,7 @@ class SumInto:
         xp = self._xp
         padded = with_zero_row(xp, array)
         sums = [
-            take(padded)
-            if shape[1] == 1
-            else xp.sum(xp.reshape(take(padded), shape + array.shape[1:]), axis=1)
+            take(padded) if shape[1] == 1 else xp.sum(xp.reshape(take(padded), shape + array.shape[1:]), axis=1)
             for take, shape in self._groups
         ]
         return self._merge(*sums)

@@ -130,17 +130,13 @@ class Scan(Blocks):
                 saved.append(tail)
             else:
                 value = self.eliminate(removed.cost).value
-                folded = self.fold(
-                    self._value_before(removed.link, value) if has_links else value, removed.edge
-                )
+                folded = self.fold(self._value_before(removed.link, value) if has_links else value, removed.edge)
                 nodes = nodes._replace(cost=nodes.cost + step.sum_into_parents(folded))
                 saved.append(value)
 
         values = self.eliminate(nodes.cost).value
         for step, kept in zip(self._schedule[::-1], saved[::-1], strict=True):
-            values = step.restore(
-                self._value_before(kept, step.children(values)) if step.is_splice else kept, values
-            )
+            values = step.restore(self._value_before(kept, step.children(values)) if step.is_splice else kept, values)
         return values
 
     def _forward(self, maps: Array, x0: Array) -> Array:

@@ -58,21 +58,15 @@ class LQRSolution:
 class LQRSolver:
     """Solve linear-quadratic problems on one tree. `backend` and `method` are as for `Solver`."""
 
-    def __init__(
-        self, tree: Tree, nx: int, nu: int, backend: str | Backend = "auto", method: str = "auto"
-    ) -> None:
+    def __init__(self, tree: Tree, nx: int, nu: int, backend: str | Backend = "auto", method: str = "auto") -> None:
         if not isinstance(tree, Tree):
             raise TypeError(f"tree must be a Tree, such as Tree.chain(20), got {tree!r:.80}")
         self.tree, self.nx, self.nu = tree, checks.count("nx", nx), checks.count("nu", nu)
         self.backend = load_backend(backend)
         self.method = choose_method(method, self.backend, tree)
         self._structure = structure_of(tree, self.nx, self.nu)
-        self._shapes = [
-            (tree.n_nodes, *(self.nx if axis == "x" else self.nu for axis in axes)) for axes in _AXES
-        ]
-        self._zeros = [
-            np.broadcast_to(np.zeros(shape[1:], self.backend.dtype), shape) for shape in self._shapes
-        ]
+        self._shapes = [(tree.n_nodes, *(self.nx if axis == "x" else self.nu for axis in axes)) for axes in _AXES]
+        self._zeros = [np.broadcast_to(np.zeros(shape[1:], self.backend.dtype), shape) for shape in self._shapes]
         self.backend.register_result(LQRSolution)
         with self.backend.context():
             kernel = lqr_kernel(self.backend, self._structure, self.method)
@@ -104,9 +98,7 @@ class LQRSolver:
         if not isinstance(data, LQRData):
             raise TypeError(f"data must be an LQRData, got {data!r:.80}")
         arrays = []
-        for name, value, shape, zeros, axes in zip(
-            data._fields, data, self._shapes, self._zeros, _AXES, strict=True
-        ):
+        for name, value, shape, zeros, axes in zip(data._fields, data, self._shapes, self._zeros, _AXES, strict=True):
             array = self._array(
                 name, zeros if value is None or (isinstance(value, int | float) and value == 0) else value
             )
@@ -126,9 +118,7 @@ class LQRSolver:
         if backend.is_traced(node):
             where = backend.xp.where
             code = where(
-                node >= 0,
-                int(Status.NOT_CONVEX),
-                where(finite, int(Status.CONVERGED), int(Status.NOT_FINITE)),
+                node >= 0, int(Status.NOT_CONVEX), where(finite, int(Status.CONVERGED), int(Status.NOT_FINITE))
             )
             is_sound = backend.xp.isfinite(
                 sum(backend.xp.sum(array, axis=tuple(range(node.ndim, array.ndim))) for array in data)
@@ -137,9 +127,7 @@ class LQRSolver:
         if finite is True and node < 0:
             return LQRSolution(*result[:4], int(Status.CONVERGED), -1)
 
-        node, finite = (
-            backend.to_numpy(part) if backend.owns(part) else np.asarray(part) for part in (node, finite)
-        )
+        node, finite = (backend.to_numpy(part) if backend.owns(part) else np.asarray(part) for part in (node, finite))
         code = np.where(node >= 0, Status.NOT_CONVEX, np.where(finite, Status.CONVERGED, Status.NOT_FINITE))
         culprits = [""] * code.size
         if code.any():

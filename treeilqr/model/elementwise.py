@@ -34,10 +34,7 @@ _SAME_NAME_TOO = ("sign", "copysign", "floor", "ceil", "fmod", "fmin", "fmax", "
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(ca, name) for name in _SAME_NAME + _SAME_NAME_TOO},
-    **{
-        f"arc{name}": getattr(ca, f"a{name}")
-        for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
-    },
+    **{f"arc{name}": getattr(ca, f"a{name}") for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,

@@ -16,25 +16,9 @@ _RENAMED = {
 }
 _SAME_NAME = (
     *("sign", "copysign", "floor", "ceil", "sqrt", "hypot", "exp", "expm1", "log", "log1p", "erf"),
-    *(
-        "sin",
-        "cos",
-        "tan",
-        "asin",
-        "acos",
-        "atan",
-        "atan2",
-        "sinh",
-        "cosh",
-        "tanh",
-        "asinh",
-        "acosh",
-        "atanh",
-    ),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
-_DIRECT = {
-    getattr(ca, f"OP_{code}"): name for code, name in (_RENAMED | {n.upper(): n for n in _SAME_NAME}).items()
-}
+_DIRECT = {getattr(ca, f"OP_{code}"): name for code, name in (_RENAMED | {n.upper(): n for n in _SAME_NAME}).items()}
 _ON_NUMBERS = array_operations(np, np.asarray, [np.zeros(0)])
 
 

@@ -59,9 +59,7 @@ class _NodeFunctions:
 
     def dynamics(self, z: Array, params: Array) -> Array:
         x, u, _, p = self._unpack(z, params)
-        following = self._sized(
-            "dynamics", self.definition.dynamics, (x, u), p, self.nx, f"nx = {self.nx} numbers"
-        )
+        following = self._sized("dynamics", self.definition.dynamics, (x, u), p, self.nx, f"nx = {self.nx} numbers")
         following = following * self.constant(1 / self.definition.x_scale)
         return self.xp.concat([following, z[-self.nu :]]) if self.definition.has_rates else following
 
@@ -86,16 +84,12 @@ class _NodeFunctions:
         if definition.terminal_cost is not None:
             cost = self._sized("terminal_cost", definition.terminal_cost, (x,), p)
         rows = self._rows(x, u, p, lambda kind: kind.at_leaves)
-        return self.xp.concat(
-            [cost, *rows, self._zeros(0 if definition.rate_bounds is None else 2 * self.nu)]
-        )
+        return self.xp.concat([cost, *rows, self._zeros(0 if definition.rate_bounds is None else 2 * self.nu)])
 
     def measure(self, z: Array, params: Array) -> list[RowGroup]:
         """Learn the size of each constraint, which `inner` and `leaf` need."""
         definition = self.definition
-        rows = self._rows(
-            *self._unpack(z, params)[:2], Params(definition.param_shapes, params), lambda _: True
-        )
+        rows = self._rows(*self._unpack(z, params)[:2], Params(definition.param_shapes, params), lambda _: True)
         self.sizes = [row.shape[0] for row in rows]
         groups = []
         for constraint, size in zip(definition.constraints, self.sizes, strict=True):
@@ -106,9 +100,7 @@ class _NodeFunctions:
             for side, limit, penalty in zip(("lower", "upper"), bounds[:2], bounds[2:], strict=True):
                 penalty = np.where(np.isinf(limit), 0.0, penalty)
                 label = f"the {side} rate_bounds"
-                groups.append(
-                    RowGroup(f"rate_{side}", label, KINDS["constraints"], penalty, definition.u_scale)
-                )
+                groups.append(RowGroup(f"rate_{side}", label, KINDS["constraints"], penalty, definition.u_scale))
         return groups
 
     def _unpack(self, z: Array, params: Array) -> tuple[Array, Array, Array, Params]:
@@ -122,9 +114,7 @@ class _NodeFunctions:
         for index, constraint in enumerate(self.definition.constraints):
             kind = KINDS[constraint.keyword]
             if holds(kind):
-                rows.append(
-                    self.call(constraint.label, constraint.function, (x, u)[: 1 + kind.takes_input], p)
-                )
+                rows.append(self.call(constraint.label, constraint.function, (x, u)[: 1 + kind.takes_input], p))
             else:
                 rows.append(self._zeros(self.sizes[index]))
         return rows
@@ -134,9 +124,7 @@ class _NodeFunctions:
     ) -> Array:
         result = self.call(name, function, vectors, p)
         if result.shape[0] != size:
-            raise ValueError(
-                f"{tracing.describe(name, function)} must return {expected}, got {result.shape[0]}"
-            )
+            raise ValueError(f"{tracing.describe(name, function)} must return {expected}, got {result.shape[0]}")
         return result
 
     def _zeros(self, size: int) -> Array:
@@ -148,8 +136,7 @@ def traced_model(definition: Definition) -> Model:
     z, params = tracing.symbols(len(nodes.z_scale)), tracing.symbols(nodes.n_params)
     groups = nodes.measure(z, params)
     dynamics, inner, leaf = (
-        tracing.record(z, params, function(z, params))
-        for function in (nodes.dynamics, nodes.inner, nodes.leaf)
+        tracing.record(z, params, function(z, params)) for function in (nodes.dynamics, nodes.inner, nodes.leaf)
     )
     uses_input = inner.derivatives.outputs[1][1:, -nodes.nu :].any(axis=1)
     return Model(dynamics, inner, leaf, nodes.n_params, groups, uses_input, nodes.x_scale, definition.u_scale)
@@ -181,10 +168,7 @@ def native_model(definition: Definition, backend: Backend, params: np.ndarray) -
     z[:, : -nodes.nu] = z[0, : -nodes.nu]
     z[:, -nodes.nu :] *= np.array([1, 1, 1, 1e3, -1e3, 1e6, -1e6, np.nan])[:, None]
     probes = backend.asarray(z), backend.asarray(np.tile(params, (len(z), 1)))
-    (
-        dynamics.values(*probes),
-        leaf.values(*probes),
-    )  # a faulty function is reported now, not in the first solve
+    (dynamics.values(*probes), leaf.values(*probes))  # a faulty function is reported now, not in the first solve
     rows = backend.to_numpy(inner.values(*probes))[:, 1:]
     uses_input = (rows != rows[0]).any(axis=0)
     return Model(dynamics, inner, leaf, nodes.n_params, groups, uses_input, nodes.x_scale, definition.u_scale)

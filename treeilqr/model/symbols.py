@@ -29,9 +29,7 @@ class _Traced:
 
     __array_priority__ = 2000.0  # above CasADi's matrices
 
-    def __array_ufunc__(
-        self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **keywords: Any
-    ) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **keywords: Any) -> Any:
         arrays = [entries(value) for value in inputs]
         if ufunc.__name__ in ELEMENTWISE:
             operation = ELEMENTWISE[ufunc.__name__]
@@ -95,9 +93,7 @@ class Symbol(_Traced, NDArrayOperatorsMixin):
         raise TraceError(_NEEDS_NUMBER)
 
     def __index__(self) -> int:
-        raise TraceError(
-            "a symbol was used as an integer. Select with np.where, or pass the value as a parameter."
-        )
+        raise TraceError("a symbol was used as an integer. Select with np.where, or pass the value as a parameter.")
 
     def __getattr__(self, name: str) -> Any:
         if name in ELEMENTWISE:  # how NumPy applies a function to a plain array of objects

@@ -74,9 +74,7 @@ def _flattened(result: Any) -> np.ndarray:
 def _check_recordable(column: Any, inputs: list[Any]) -> None:
     function = ca.Function("check", inputs, [column], {"allow_free": True})
     if function.has_free():
-        raise TraceError(
-            f"it uses symbols of its own ({', '.join(function.get_free())}). Pass them in params."
-        )
+        raise TraceError(f"it uses symbols of its own ({', '.join(function.get_free())}). Pass them in params.")
     for instruction in to_tape([ca.vertcat(ca.SX(0, 1), *inputs)], [column]).instructions:
         if instruction[0] == "constant" and math.isnan(instruction[1]):
             raise TraceError(
@@ -92,9 +90,7 @@ def record(z: Any, params: Any, values: Any) -> TapedFunction:
     hessian, _ = ca.hessian(ca.dot(weights, values), z)
     return TapedFunction(
         to_tape([z, params], [values], vectors=1),
-        to_tape(
-            [z, params, weights], [values, ca.jacobian(values, z), ca.triu2symm(ca.triu(hessian))], vectors=1
-        ),
+        to_tape([z, params, weights], [values, ca.jacobian(values, z), ca.triu2symm(ca.triu(hessian))], vectors=1),
     )
 
 

@@ -50,9 +50,7 @@ class Controller:
 
     @property
     def report(self) -> str:
-        return (
-            "" if self.solution is None else f"{self.solution.status}: {self.solution.message}{self._remedy}"
-        )
+        return "" if self.solution is None else f"{self.solution.status}: {self.solution.message}{self._remedy}"
 
     def step(self, x: Any, **arguments: Any) -> np.ndarray:
         """The input to apply at the measured state `x`: a finite NumPy vector within the hard bounds.
@@ -97,9 +95,7 @@ class Controller:
         candidates = self._shifter.first_nodes
         distances = np.abs((plan.warm.x[candidates] - x) / self.solver._model.x_scale[: len(x)])
         first = int(candidates[np.argmin(np.hypot.reduce(distances, axis=1))])
-        return _Plan(
-            self._shifter.shifted(plan.warm, first), plan.gains[self._shifter.sources(first)], plan.age + 1
-        )
+        return _Plan(self._shifter.shifted(plan.warm, first), plan.gains[self._shifter.sources(first)], plan.age + 1)
 
     def _fallback(self, x: np.ndarray, plan: _Plan | None, failed: Solution) -> tuple[np.ndarray, str]:
         if plan is not None:
@@ -111,7 +107,5 @@ class Controller:
                 return corrected, f" The input is that of {source}, with its feedback."
             return u, f" The input is that of {source}."
         if failed.status != Status.NOT_FINITE and np.isfinite(failed.u[0]).all():
-            return failed.u[
-                0
-            ], " There is no good plan to fall back on, so the input is that of the failed one."
+            return failed.u[0], " There is no good plan to fall back on, so the input is that of the failed one."
         return self._u_prev, " There is no good plan to fall back on, so the previous input is held."

@@ -36,9 +36,7 @@ class Shifter:
         sources = self.sources(first)
         # A leaf has no input and other constraints, so only a leaf may take those from one.
         alike = np.where(self._is_leaf[sources] & ~self._is_leaf, self._parents[sources], sources)
-        return WarmStart(
-            plan.x[sources], plan.u[alike], plan.costates[sources], plan.multipliers[alike], *plan[4:]
-        )
+        return WarmStart(plan.x[sources], plan.u[alike], plan.costates[sources], plan.multipliers[alike], *plan[4:])
 
     def _plan_sources(self, first: int) -> np.ndarray:
         tree, starts, children = self._tree, self._starts, self._children

@@ -54,9 +54,7 @@ def simulate(
 ) -> Run:
     """Run `controller` on from its present state. By default a long run shows a progress bar in a terminal."""
     if not isinstance(controller, Controller) or not isinstance(episode, Episode):
-        raise TypeError(
-            f"simulate takes a Controller and an Episode, got {controller!r:.40} and {episode!r:.40}"
-        )
+        raise TypeError(f"simulate takes a Controller and an Episode, got {controller!r:.40} and {episode!r:.40}")
     problem, steps = controller.solver.problem, checks.count("steps", episode.steps)
     run = Run(
         np.empty((steps + 1, problem.nx)),
@@ -86,17 +84,11 @@ def simulate(
 
 
 def simulate_many(
-    solver: Solver,
-    episodes: Iterable[Episode],
-    *,
-    executor: Executor | None = None,
-    progress: bool | None = None,
+    solver: Solver, episodes: Iterable[Episode], *, executor: Executor | None = None, progress: bool | None = None
 ) -> list[Run]:
     """Run each episode with a new controller, on any `concurrent.futures` executor or Dask client."""
     episodes = list(episodes)
-    return list(
-        _with_progress(transport.spread(executor, _simulate_one, solver, episodes), len(episodes), progress)
-    )
+    return list(_with_progress(transport.spread(executor, _simulate_one, solver, episodes), len(episodes), progress))
 
 
 def _simulate_one(solver: Solver, episode: Episode) -> Run:

@@ -4,9 +4,7 @@ import sys
 from treeilqr.backend import BackendError
 from treeilqr.testing import CHECKS, check_backend
 
-parser = argparse.ArgumentParser(
-    prog="python -m treeilqr.testing", description="Check that a backend is right."
-)
+parser = argparse.ArgumentParser(prog="python -m treeilqr.testing", description="Check that a backend is right.")
 parser.add_argument("config", help="such as numba or jax:dtype=float32")
 try:
     failures = check_backend(parser.parse_args().config, verbose=True)

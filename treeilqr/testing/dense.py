@@ -44,9 +44,7 @@ def dense_solution(tree: Tree, data: LQRData, x0: np.ndarray) -> tuple[np.ndarra
     return z[:, :nx], z[:, nx:], answer[n * nz :].reshape(n, nx)
 
 
-def assert_close(
-    backend: Backend, actual: Any, expected: Any, tolerance: float = 1e-8, single: float = 2e-3
-) -> None:
+def assert_close(backend: Backend, actual: Any, expected: Any, tolerance: float = 1e-8, single: float = 2e-3) -> None:
     """Relative to the largest entry. In float32 the tolerance is `single`."""
     actual = backend.to_numpy(actual) if backend.owns(actual) else np.asarray(actual)
     tolerance = tolerance if backend.dtype == np.float64 else single

@@ -13,11 +13,7 @@ _UNEVEN = (-1, 0, 0, 1, 3, 3, 3, 2, 4, 8, 9, 7, 0, 10, 10, 14)
 
 def lqr_matches_a_dense_solve(backend: Backend) -> None:
     rng = np.random.default_rng(0)
-    for tree, nx, nu in (
-        (ti.Tree(_UNEVEN), 3, 2),
-        (ti.Tree.chain(9), 2, 3),
-        (ti.Tree.scenarios(4, {0: 3}), 9, 1),
-    ):
+    for tree, nx, nu in ((ti.Tree(_UNEVEN), 3, 2), (ti.Tree.chain(9), 2, 3), (ti.Tree.scenarios(4, {0: 3}), 9, 1)):
         data, x0 = random_lqr(rng, tree.n_nodes, nx, nu, singular=nx == 2), rng.normal(size=nx)
         x, u, costates = dense_solution(tree, data, x0)
         moved = [dense_solution(tree, data, x0 + unit)[1][0] - u[0] for unit in np.eye(nx)]
@@ -52,15 +48,12 @@ def lqr_batch_members_are_independent(backend: Backend) -> None:
         solution = solver.solve_batch(data, x0s)
         solver.solve_batch(data, -x0s)
         assert_array_equal(
-            solution.status,
-            [ti.Status.CONVERGED, ti.Status.NOT_CONVEX, ti.Status.NOT_FINITE, ti.Status.CONVERGED],
+            solution.status, [ti.Status.CONVERGED, ti.Status.NOT_CONVEX, ti.Status.NOT_FINITE, ti.Status.CONVERGED]
         )
         assert "node 8" in solution.message[1], solution.message[1]
         for member in (0, 3):
             assert_close(
-                backend,
-                backend.to_numpy(solution.u)[member],
-                dense_solution(tree, members[member], x0s[member])[1],
+                backend, backend.to_numpy(solution.u)[member], dense_solution(tree, members[member], x0s[member])[1]
             )
 
 

@@ -47,12 +47,9 @@ def solver_matches_a_closed_form(backend: Backend) -> None:
 def solver_batch_members_are_independent(backend: Backend) -> None:
     """One is infeasible and one meets a NaN."""
     walls = np.array([[10], [-20], [np.nan], [2]])
-    solution = ti.Solver(_gust_problem(), backend).solve_batch(
-        np.zeros((4, 1)), params={"gust": _GUSTS, "wall": walls}
-    )
+    solution = ti.Solver(_gust_problem(), backend).solve_batch(np.zeros((4, 1)), params={"gust": _GUSTS, "wall": walls})
     assert_array_equal(
-        solution.status,
-        [ti.Status.CONVERGED, ti.Status.INFEASIBLE, ti.Status.NOT_FINITE, ti.Status.CONVERGED],
+        solution.status, [ti.Status.CONVERGED, ti.Status.INFEASIBLE, ti.Status.NOT_FINITE, ti.Status.CONVERGED]
     )
     assert "'wall'] is not finite at node 1" in solution.message[2], solution.message[2]
     assert_close(backend, backend.to_numpy(solution.u)[[0, 3], 0, 0], [2.25, 1], 1e-5)
@@ -70,32 +67,10 @@ def _every_operation(x: Any, u: Any, p: Any) -> Any:
         np.cosh(a),
         np.arcsinh(b),
     ]
-    smooth += [
-        np.arccosh(1 + b),
-        np.arctanh(a),
-        np.exp(a),
-        np.expm1(a),
-        np.log(b),
-        np.log1p(b),
-        b**a,
-        np.sqrt(b),
-    ]
+    smooth += [np.arccosh(1 + b), np.arctanh(a), np.exp(a), np.expm1(a), np.log(b), np.log1p(b), b**a, np.sqrt(b)]
     smooth += [ca.hypot(a, b), ca.erf(a), a / b]
-    stepped = [
-        np.floor(p.k),
-        np.ceil(p.k),
-        np.sign(-p.k),
-        np.fmod(p.k, 2),
-        ca.remainder(p.k, 2),
-        np.copysign(b, -p.k),
-    ]
-    stepped += [
-        abs(a - 2),
-        np.minimum(a, b),
-        np.maximum(a, b),
-        np.where((p.k <= 3) & (p.k != 1), a, b),
-        p.k == 2,
-    ]
+    stepped = [np.floor(p.k), np.ceil(p.k), np.sign(-p.k), np.fmod(p.k, 2), ca.remainder(p.k, 2), np.copysign(b, -p.k)]
+    stepped += [abs(a - 2), np.minimum(a, b), np.maximum(a, b), np.where((p.k <= 3) & (p.k != 1), a, b), p.k == 2]
     return np.array(smooth + stepped) @ np.linspace(0.05, 0.1, len(smooth + stepped))
 
 
@@ -124,8 +99,7 @@ def solver_steps_as_numpy_does(backend: Backend) -> None:
     problem, x0 = _rich_problem(), [0.6, -0.2, 0.3]
     for options in (ti.Options(max_iterations=3), ti.Options.paper(max_iterations=3), ti.Options()):
         actual, expected = (
-            ti.Solver(problem, on, options=options).solve(x0)
-            for on in (backend, NumpyBackend(backend.dtype.name))
+            ti.Solver(problem, on, options=options).solve(x0) for on in (backend, NumpyBackend(backend.dtype.name))
         )
         assert actual.status == expected.status, actual.message
         for name in ("x", "u", "costates", "multipliers", "cost", "violation"):

@@ -43,7 +43,8 @@ def row_terms(
     vector = Type(code.real.element, width)
     bounded = [z[index] for index in program.bounded]
     sources, signs = [*rows, *bounded, *bounded], [1] * n_model + [-1] * len(bounded) + [1] * len(bounded)
-    kappa = loop.arguments.number("smoothing") * arrays["share"][node].value
+    rho, kappa = (loop.arguments.number(name) * arrays["share"][node].value for name in ("penalty", "smoothing"))
+    per_rho = 1 / rho
 
     penalised = Penalised([], [], [])
     for start, count in pieces(len(sources), width):
@@ -57,23 +58,15 @@ def row_terms(
                 limits = arrays["limits"][node] + (first_bound - n_model)
                 values = values - limits.load(width, start + count - first_bound, first_bound - start)
             g.value = code.select(is_on, values * code.constants(signs[start : start + count]), 0)
-            y, w, rho = (
-                (arrays[name][node] + start).load(width, count)
-                for name in ("estimates", "duals", "penalties")
-            )
-            rho = code.select(is_on, rho, 1)
+            y, w = ((arrays[name][node] + start).load(width, count) for name in ("estimates", "duals"))
             is_equality = program.is_equality[start : start + count]
-            parts = _penalty(
-                loop, program, is_equality.tolist(), g.value, y, w, rho, kappa, code.select(is_on, cap, 1)
-            )
-            term, multiplier.value, curvature.value, weight.value = (
-                code.select(is_on, part, 0) for part in parts
-            )
+            parts = _penalty(loop, program, is_equality.tolist(), g.value, y, w, rho, kappa, code.select(is_on, cap, 1))
+            term, multiplier.value, curvature.value, weight.value = (code.select(is_on, part, 0) for part in parts)
             excess = code.larger(g.value * code.constants((-1 * is_equality).tolist()), g.value)
             loop.gather(
                 lagrangian=term + g.value * 0,
                 magnitude=abs(term),
-                shift=abs(multiplier.value - y) / rho,
+                shift=abs(multiplier.value - y) * per_rho,
                 violation=code.select(cap.equals(math.inf), excess, 0),
             )
         if "rows" in arrays:
@@ -113,21 +106,15 @@ def _penalty(
     kappa: Value,
     cap: Value,
 ) -> list[Value]:
-    code, lanes = loop.code, g.type.lanes
+    code = loop.code
     equalities = code.constants(is_equality) > 0
 
     def sharp() -> Any:
-        return lower(
-            code, program.sharp_penalty, [g, y, w, rho, code.select(equalities, -cap, 0), cap], lanes=lanes
-        )[0]
+        return lower(code, program.sharp_penalty, [g, y, w, rho, code.select(equalities, -cap, 0), cap])[0]
 
     results = [code.variable(g.type) for _ in range(4)]
     for is_rounded in code.either(kappa > 0):
-        parts = (
-            lower(code, program.rounded_penalty, [g, y, w, rho, kappa, cap], lanes=lanes)[0]
-            if is_rounded
-            else sharp()
-        )
+        parts = lower(code, program.rounded_penalty, [g, y, w, rho, kappa, cap])[0] if is_rounded else sharp()
         if is_rounded and any(is_equality):
             parts = [code.select(equalities, a, b) for a, b in zip(sharp(), parts, strict=True)]
         for result, part in zip(results, parts, strict=True):

@@ -21,9 +21,7 @@ from treeilqr_numba.llvm.values import Pointer, Value
 def emit(module: Module, program: NodeProgram, signature: Signature) -> None:
     """Its totals are the merit's parts, a sum that is finite if all is, the cost's slope, and the residuals."""
     residuals = ("stationarity", "defect", "shift", "violation", "costate")
-    loop = NodeLoop(
-        module, "linearise", signature, sums=(*MERIT, "everything", "cost_slope"), maxima=residuals
-    )
+    loop = NodeLoop(module, "linearise", signature, sums=(*MERIT, "everything", "cost_slope"), maxima=residuals)
     for node in loop.nodes():
         _Node(loop, program, node).emit()
 
@@ -37,8 +35,7 @@ class _Node:
         costates = _entries(loop.arrays["costates"][node], nx)
         self._gradient = [code.variable(code.real, -costates[i] if i < nx else 0) for i in range(nx + nu)]
         damping = [
-            loop.arguments.number(f"{name}_damping") * loop.arrays["share"][node].value
-            for name in ("state", "input")
+            loop.arguments.number(f"{name}_damping") * loop.arrays["share"][node].value for name in ("state", "input")
         ]
         self._hessian = {
             (i, j): code.variable(code.real, damping[i >= nx] if i == j else 0)
@@ -67,9 +64,7 @@ class _Node:
         code, program, arrays = self._code, self._program, self._loop.arrays
         weight, (multipliers, curvatures, row_weights) = arrays["weight"][self._node].value, penalised
         weights = [weight, *(row_weights[:n_model] if program.exact else [0] * n_model)]
-        _, jacobian, hessian = lower(
-            code, function.derivatives, self._z, arrays["params"][self._node], weights
-        )
+        _, jacobian, hessian = lower(code, function.derivatives, self._z, arrays["params"][self._node], weights)
         self._add_hessian(hessian)
         self._add_gradient(weight, jacobian[0])
         steepest = code.value(0, code.real)
@@ -138,9 +133,7 @@ class _Node:
                 loop.gather(stationarity=abs(slope))
             loop.gather(everything=_total([*slopes, *curvatures]))
 
-        gather(
-            gradient[nx:], [*self._z, *(entry.value for (_, j), entry in self._hessian.items() if j >= nx)]
-        )
+        gather(gradient[nx:], [*self._z, *(entry.value for (_, j), entry in self._hessian.items() if j >= nx)])
         for is_free in code.either(node > 0):
             if is_free:
                 gather(gradient[:nx], [entry.value for (_, j), entry in self._hessian.items() if j < nx])

@@ -21,19 +21,12 @@ class NodeLoop:
     """Writes the function `name`. Its totals are `sums` and then `maxima`, which must not be negative."""
 
     def __init__(
-        self,
-        module: Module,
-        name: str,
-        signature: Signature,
-        sums: Sequence[str] = (),
-        maxima: Sequence[str] = (),
+        self, module: Module, name: str, signature: Signature, sums: Sequence[str] = (), maxima: Sequence[str] = ()
     ) -> None:
         signature = {**signature, **dict.fromkeys(SHARED, OWN)}
         self.code = code = module.function(f"{name}_task", ADDRESS, INDEX)
         self.arguments = arguments = Arguments(code, signature)
-        self.arrays = {
-            name: arguments.rows(name) for name, kind in signature.items() if isinstance(kind, PerNode)
-        }
+        self.arrays = {name: arguments.rows(name) for name, kind in signature.items() if isinstance(kind, PerNode)}
         self._starts, self._children = arguments.own("starts"), arguments.own("children")
         self._sums, self._names = sums, [*sums, *maxima]
         # Scalars and vectors are gathered apart, and meet once per chunk. Sums are doubles in any precision.

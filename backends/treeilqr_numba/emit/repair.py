@@ -113,8 +113,7 @@ class _Deficit:
                 for j in code.range(0, i):
                     coupling.value += abs(A[i * n + j])
             only_while(
-                (coupling.value > code.larger(eps * size.value, self._floor / 64)).any()
-                & (sweeps.value < _MOST_SWEEPS)
+                (coupling.value > code.larger(eps * size.value, self._floor / 64)).any() & (sweeps.value < _MOST_SWEEPS)
             )
             sweeps.value += 1
             for index in code.range(0, len(pairs)):

@@ -28,15 +28,16 @@ def signature(nx: int, nu: int) -> Signature:
         "q": (nx,),
         "r": (nu,),
     }
-    outputs = {"x": (nx,), "u": (nu,), "costates": (nx,), "gains": (nu, nx), "P": (nx, nx)}
+    outputs = {"x": (nx,), "u": (nu,), "costates": (nx,), "gains": (nu, nx)}
     per_node = {name: PerNode(shape) for name, shape in (inputs | outputs).items()}
-    return per_node | dict.fromkeys(
-        ("results", "pool", "order", "segments", "parents", "starts", "children"), OWN
+    return (
+        per_node
+        | {"x0": OWN, "P": PerNode((nx, nx))}
+        | dict.fromkeys(("results", "pool", "order", "segments", "parents", "starts", "children"), OWN)
     )
 
 
 def emit(module: Module, nx: int, nu: int) -> None:
-    """The root's row of `x` must hold `x0` on entry."""
     declared = signature(nx, nu)
     for name, emit_pass in (("backward", _backward), ("forward", _forward)):
         # The tuple, the segment, the batch member, its workspace, and the node to stop at.
@@ -94,9 +95,7 @@ def _solve_tree(code: Code, declared: Signature) -> None:
                 output[index] = math.nan
         code.leave(failed)
     overflowed = code.call(INDEX, "forward", arguments.tuple, trunk, member, slot, -1)
-    code.leave(
-        code.select(code.larger(overflowed, branches("forward")) > 0, code.value(NOT_FINITE, INDEX), SOLVED)
-    )
+    code.leave(code.select(code.larger(overflowed, branches("forward")) > 0, code.value(NOT_FINITE, INDEX), SOLVED))
 
 
 def _per_node(arguments: Arguments, declared: Signature, member: Value, slot: Value) -> dict[str, Rows]:
@@ -146,6 +145,9 @@ def _forward(code: Code, declared: Signature, nx: int, nu: int) -> None:
             parent = parents[node]
             before = load_row(arrays["x"][parent], nx, width), load_row(arrays["u"][parent], nu, width)
             affine(c, [(A, nx, before[0]), (B, nu, before[1])], x, nx)
+        with code.when(node.equals(0)):
+            for index in code.range(0, nx):
+                x[index] = arguments.own("x0", code.real)[member * nx + index]
         state = load_row(x, nx, width)
         for vector in affine(u, [(K, nx, state)], u, nu) + affine(costates, [(P, nx, state)], costates, nx):
             poison.value += vector * 0

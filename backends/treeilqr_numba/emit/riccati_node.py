@@ -30,9 +30,7 @@ class BackwardStep:
         code, nx, nu, arrays = self._code, self._nx, self._nu, self._arrays
         self._store_value(node, lambda i, v: code.value(0, self._G.type))
         for start, count in pieces(nx, self._width):
-            (arrays["costates"][node] + start).store(
-                (arrays["q"][node] + start).load(self._width, count), count
-            )
+            (arrays["costates"][node] + start).store((arrays["q"][node] + start).load(self._width, count), count)
         for name, size in (("u", nu), ("gains", nu * nx)):
             for index in code.range(0, size, unroll=16):
                 arrays[name][node][index] = 0
@@ -50,14 +48,7 @@ class BackwardStep:
         self._factorise(fail)
         for rows, vectors in (*self._lower_tiles(), ([self._nz], self._states)):
             multiply(
-                code,
-                rows,
-                vectors,
-                self._nu,
-                lambda i, a: G.entry(self._nx + a, i),
-                self._V,
-                lambda i, v: G[i, v],
-                G,
+                code, rows, vectors, self._nu, lambda i, a: G.entry(self._nx + a, i), self._V, lambda i, v: G[i, v], G
             )
         self._store_value(node, lambda i, v: G[i, v])
         for v, (start, count) in enumerate(pieces(self._nx, self._width)):
@@ -70,9 +61,7 @@ class BackwardStep:
             for v, (start, count) in enumerate(pieces(self._nx, self._width))
         ]
 
-    def _packed(
-        self, v: int, parts: Sequence[tuple[Pointer, int, int]], scalars: Mapping[int, Value]
-    ) -> Value:
+    def _packed(self, v: int, parts: Sequence[tuple[Pointer, int, int]], scalars: Mapping[int, Value]) -> Value:
         """Vector `v` of a row made of `parts`, each `(source, first column, size)`, and of `scalars` by column."""
         width, code = self._width, self._code
         vector, first = code.value(0, self._G.type), v * width
@@ -177,8 +166,7 @@ class BackwardStep:
                     store(rows, rows, [(a + b) * 0.5 for a, b in zip(tile, transposed(tile), strict=False)])
                 else:
                     tile = [
-                        (a + b) * 0.5 + c
-                        for a, b, c in zip(own, transposed(load(columns, rows)), rest, strict=False)
+                        (a + b) * 0.5 + c for a, b, c in zip(own, transposed(load(columns, rows)), rest, strict=False)
                     ]
                     store(rows, columns, tile)
                     store(columns, rows, transposed(tile))

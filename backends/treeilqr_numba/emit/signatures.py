@@ -10,16 +10,14 @@ def _per_node(**shapes: tuple[int, ...]) -> dict[str, PerNode | str]:
 
 def signatures(program: NodeProgram) -> dict[str, Signature]:
     nx, nu, rows = program.structure.nx, program.structure.nu, (len(program.is_equality),)
-    instance = _per_node(
-        params=(program.n_params,), weight=(), share=(), limits=(2 * len(program.bounded),), caps=rows
-    )
+    instance = _per_node(params=(program.n_params,), weight=(), share=(), limits=(2 * len(program.bounded),), caps=rows)
     point, direction, moved = (
         _per_node(**{f"{prefix}x": (nx,), f"{prefix}u": (nu,), f"{prefix}costates": (nx,)})
         for prefix in ("", "d", "new_")
     )
     point |= _per_node(duals=rows)
     moved |= _per_node(new_duals=rows)
-    relaxation = _per_node(estimates=rows, penalties=rows) | {"smoothing": NUMBER}
+    relaxation = _per_node(estimates=rows) | {"penalty": NUMBER, "smoothing": NUMBER}
     lqr = _per_node(A=(nx, nx), B=(nx, nu), Q=(nx, nx), R=(nu, nu), c=(nx,), M=(nu, nx), q=(nx,), r=(nu,))
     evaluation = _per_node(costs=(), rows=rows, multipliers=rows, curvatures=rows)
     return {

@@ -39,11 +39,7 @@ def emit_trial(module: Module, program: NodeProgram, signature: Signature) -> No
         z = moved("x", node, nx) + moved("u", node, nu)
         for is_inner in loop.code.either(loop.has_children(node)):
             row_terms(
-                loop,
-                program,
-                node,
-                node_terms(loop, program, node, program.inner if is_inner else program.leaf, z),
-                z,
+                loop, program, node, node_terms(loop, program, node, program.inner if is_inner else program.leaf, z), z
             )
             for child in loop.children(node) if is_inner else ():
                 (following,) = lower(loop.code, program.dynamics.values, z, loop.arrays["params"][child])
@@ -64,9 +60,7 @@ def emit_advance(module: Module, program: NodeProgram, signature: Signature) -> 
 def _advance_duals(loop: NodeLoop, program: NodeProgram, node: Value) -> None:
     code, arrays, width = loop.code, loop.arrays, loop.code.module.lanes
     sizes = {"x": program.structure.nx, "u": program.structure.nu}
-    z, change = (
-        [arrays[prefix + name][node][i] for name in sizes for i in range(sizes[name])] for prefix in ("", "d")
-    )
+    z, change = ([arrays[prefix + name][node][i] for name in sizes for i in range(sizes[name])] for prefix in ("", "d"))
     row_rises = [code.variable(code.real) for _ in range(len(program.is_equality) - 2 * len(program.bounded))]
     for is_inner in code.either(loop.has_children(node)):
         tape = (program.inner if is_inner else program.leaf).derivatives
@@ -82,17 +76,11 @@ def _advance_duals(loop: NodeLoop, program: NodeProgram, node: Value) -> None:
     )
     for start, count in pieces(len(rises), width):
         w, multiplier, curvature, cap = (
-            (arrays[name][node] + start).load(width, count)
-            for name in ("duals", "multipliers", "curvatures", "caps")
+            (arrays[name][node] + start).load(width, count) for name in ("duals", "multipliers", "curvatures", "caps")
         )
         predicted = multiplier + code.select(
             curvature > 0, curvature * code.vector(rises[start : start + count], width), 0
         )
         floor = code.select(code.constants(program.is_equality[start : start + count].tolist()) > 0, -cap, 0)
-        ((dual,),) = lower(
-            code,
-            program.next_dual,
-            [code.select(w.equals(0), multiplier, w), predicted, floor, cap],
-            lanes=width,
-        )
+        ((dual,),) = lower(code, program.next_dual, [code.select(w.equals(0), multiplier, w), predicted, floor, cap])
         (arrays["new_duals"][node] + start).store(dual, count)

@@ -9,22 +9,20 @@ import numpy as np
 from treeilqr.backend import Tape
 from treeilqr.backend.tape import ARITHMETIC, FUNCTIONS
 from treeilqr_numba.llvm.code import Code
-from treeilqr_numba.llvm.values import Type, Value
+from treeilqr_numba.llvm.values import Value
 
 _INTRINSICS = {"abs": "fabs", "round": "rint"} | {
     name: name for name in ("copysign", "floor", "ceil", "trunc", "sqrt", "pow", "exp", "log", "sin", "cos")
 }
-_COMPARISONS = {
-    "less": Value.__lt__,
-    "less_equal": Value.__le__,
-    "equal": Value.equals,
-    "not_equal": Value.differs,
-}
+_COMPARISONS = {"less": Value.__lt__, "less_equal": Value.__le__, "equal": Value.equals, "not_equal": Value.differs}
 
 
-def lower(code: Code, tape: Tape, *inputs: Any, lanes: int = 0) -> list[np.ndarray]:
-    """Each output as an array of values, with `None` for a structural zero. An input is anything indexable."""
-    kind = Type(code.real.element, lanes)
+def lower(code: Code, tape: Tape, *inputs: Any) -> list[np.ndarray]:
+    """Each output as an array of values, with `None` for a structural zero. An input is anything indexable.
+
+    Scalars and vectors may be mixed, unless the tape calls the C library.
+    """
+    kind = code.real
 
     def from_library(name: str) -> Any:
         if name in _INTRINSICS:
@@ -34,19 +32,16 @@ def lower(code: Code, tape: Tape, *inputs: Any, lanes: int = 0) -> list[np.ndarr
     operations = {
         **ARITHMETIC,
         **{name: from_library(name) for name in (*FUNCTIONS, "erf")},
-        **{
-            name: lambda a, b, test=test: test(a, b).cast(kind.element) for name, test in _COMPARISONS.items()
-        },
+        **{name: lambda a, b, test=test: test(a, b).cast(kind.element) for name, test in _COMPARISONS.items()},
         "input": lambda argument, index: code.value(inputs[argument][index], kind),
         "constant": lambda number: code.value(number, kind),
         "when": lambda condition, a: code.select(condition.differs(0), a, 0),
         # As in NumPy, a NaN on either side gives NaN.
         "minimum": lambda a, b: code.select(a.differs(a), a, code.smaller(a, b)),
         "maximum": lambda a, b: code.select(a.differs(a), a, code.larger(a, b)),
+        "log": lambda a: _vector_log(a) if a.type.lanes else code.intrinsic("log", a),
         "sign": lambda a: code.select(a > 0, 1, code.select(a < 0, -1, a)),
     }
-    if lanes:
-        operations["log"] = _vector_log
     slots = tape.replay(operations)
     table = np.empty(len(slots), dtype=object)
     for slot, value in enumerate(slots[1:], start=1):

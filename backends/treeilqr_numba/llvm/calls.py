@@ -4,7 +4,7 @@ Unpacking a dozen arrays through ctypes or a dispatcher would take longer than a
 """
 
 import ctypes
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,9 @@ from treeilqr_numba.llvm.code import Code
 from treeilqr_numba.llvm.values import ADDRESS, DOUBLE, INDEX, Pointer, Type, Value
 
 # Byte offsets into CPython's and NumPy's structs. Both are part of their binary interfaces.
-_HEAD, _TUPLE_ITEMS = object.__basicsize__, tuple.__basicsize__
-_DATA, _NDIM, _SHAPE, _STRIDES, _DTYPE = (_HEAD + offset for offset in (0, 8, 16, 24, 40))
-_TYPE_CHARACTER = _HEAD + 9
+HEAD, TUPLE_ITEMS = object.__basicsize__, tuple.__basicsize__
+DATA, _NDIM, _SHAPE, _STRIDES, _DTYPE = (HEAD + offset for offset in (0, 8, 16, 24, 40))
+_TYPE_CHARACTER = HEAD + 9
 _BYTE = Type("i8")
 
 MISMATCH = -(2**40)
@@ -50,18 +50,18 @@ class Arguments:
         self.tuple = code.parameters[0]
 
     def number(self, name: str) -> Value:
-        return _field(self._item(name), _HEAD, DOUBLE).cast(self._code.real.element)
+        return field(self._item(name), HEAD, DOUBLE).cast(self._code.real.element)
 
     def own(self, name: str, kind: Type = INDEX) -> Pointer:
-        return Pointer(_field(self._item(name), _DATA, ADDRESS), kind)
+        return Pointer(field(self._item(name), DATA, ADDRESS), kind)
 
     def length(self, name: str) -> Value:
-        return Pointer(_field(self._item(name), _SHAPE, ADDRESS), INDEX)[0]
+        return Pointer(field(self._item(name), _SHAPE, ADDRESS), INDEX)[0]
 
     def rows(self, name: str, member: Value | None = None) -> Rows:
         item = self._item(name)
-        strides, axis = Pointer(_field(item, _STRIDES, ADDRESS), INDEX), self._node_axis(name)
-        start = Pointer(_field(item, _DATA, ADDRESS), _BYTE)
+        strides, axis = Pointer(field(item, _STRIDES, ADDRESS), INDEX), self._node_axis(name)
+        start = Pointer(field(item, DATA, ADDRESS), _BYTE)
         if member is not None:
             start += axis * member * strides[0]
         return Rows(start, strides[axis], self._code.real)
@@ -77,12 +77,10 @@ class Arguments:
             with code.when(
                 (axis < 0)
                 | (axis > 1)
-                | _field(_field(item, _DTYPE, ADDRESS), _TYPE_CHARACTER, _BYTE).differs(ord(character))
+                | field(field(item, _DTYPE, ADDRESS), _TYPE_CHARACTER, _BYTE).differs(ord(character))
             ):
                 code.leave(MISMATCH)
-            shape, strides = (
-                Pointer(_field(item, offset, ADDRESS), INDEX) + axis for offset in (_SHAPE, _STRIDES)
-            )
+            shape, strides = (Pointer(field(item, offset, ADDRESS), INDEX) + axis for offset in (_SHAPE, _STRIDES))
             is_wrong, packed = shape[0].differs(n_nodes), size
             for index, extent in reversed(list(enumerate(declared.shape, start=1))):
                 is_wrong |= shape[index].differs(extent)
@@ -93,29 +91,16 @@ class Arguments:
                 code.leave(MISMATCH)
 
     def _item(self, name: str) -> Value:
-        return _field(self.tuple, _TUPLE_ITEMS + 8 * list(self._signature).index(name), ADDRESS)
+        return field(self.tuple, TUPLE_ITEMS + 8 * list(self._signature).index(name), ADDRESS)
 
     def _node_axis(self, name: str) -> Value:
         declared = self._signature[name]
         assert isinstance(declared, PerNode)
-        return _field(self._item(name), _NDIM, Type("i32")).cast("i64", "sext") - (1 + len(declared.shape))
+        return field(self._item(name), _NDIM, Type("i32")).cast("i64", "sext") - (1 + len(declared.shape))
 
 
-def _field(structure: Value, offset: int, kind: Type) -> Value:
+def field(structure: Value, offset: int, kind: Type) -> Value:
     return (Pointer(structure, _BYTE) + offset).of(kind).value
-
-
-def call(function: Callable[[tuple[Any, ...]], int], arguments: tuple[Any, ...]) -> int:
-    """Arrays that are Fortran-ordered or sliced within a row cost a copy."""
-    result = function(arguments)
-    if result == MISMATCH:
-        result = function(
-            tuple(np.ascontiguousarray(a) if isinstance(a, np.ndarray) else a for a in arguments)
-        )
-    if result == MISMATCH:
-        shapes = ", ".join(f"{a.dtype}{list(a.shape)}" for a in arguments if isinstance(a, np.ndarray))
-        raise ValueError(f"a kernel got an array of the wrong shape or type, among {shapes}")
-    return result
 
 
 def check_object_layout() -> None:
@@ -128,9 +113,9 @@ def check_object_layout() -> None:
 
     is_known = (
         ctypes.sizeof(ctypes.c_void_p) == 8
-        and word(id(probe) + _TUPLE_ITEMS) == id(array)
-        and ctypes.c_double.from_address(id(number) + _HEAD).value == number
-        and word(id(array) + _DATA) == array.ctypes.data
+        and word(id(probe) + TUPLE_ITEMS) == id(array)
+        and ctypes.c_double.from_address(id(number) + HEAD).value == number
+        and word(id(array) + DATA) == array.ctypes.data
         and word(id(array) + _DTYPE) == id(array.dtype)
         and ctypes.c_char.from_address(id(array.dtype) + _TYPE_CHARACTER).value == b"d"
         and (word(word(id(array) + _SHAPE)), word(word(id(array) + _STRIDES))) == (3, 40)

@@ -34,13 +34,14 @@ class Code:
         self.parameters = [Value(self, kind, f"%p{index}") for index, kind in enumerate(parameters)]
         self._numbers = itertools.count()
         self._stack: list[str] = []
+        self._entry: list[str] = []
         self._lines: list[str] = []
 
     def __str__(self) -> str:
         bits = 8 * self.target.vector_bytes
         attributes = f'noinline nounwind "min-legal-vector-width"="{bits}" "prefer-vector-width"="{bits}"'
         head = f"define i64 @{self.name}({', '.join(map(str, self.parameters))}) {attributes} {{"
-        return "\n".join([head, *self._stack, *self._lines, "ret i64 0", "}"])
+        return "\n".join([head, *self._stack, *self._entry, *self._lines, "ret i64 0", "}"])
 
     def write(self, line: str) -> None:
         self._lines.append(line)
@@ -49,6 +50,13 @@ class Code:
         name = f"%v{next(self._numbers)}"
         self._lines.append(f"{name} = {instruction}")
         return Value(self, kind, name)
+
+    @contextmanager
+    def at_entry(self) -> Iterator[None]:
+        """Write at the top of the function, so that the values can be used in any branch."""
+        lines, self._lines = self._lines, self._entry
+        yield
+        self._lines = lines
 
     # Values
 
@@ -77,6 +85,7 @@ class Code:
 
     def select(self, condition: Value, if_true: Any, if_false: Any) -> Value:
         a, b = self.matched(if_true, if_false)
+        a, b = (self.value(part, a.type._replace(lanes=a.type.lanes or condition.type.lanes)) for part in (a, b))
         return self.assign(a.type, f"select {condition}, {a}, {b}")
 
     def larger(self, a: Any, b: Any) -> Value:
@@ -111,9 +120,7 @@ class Code:
         values = [self.value(argument, INDEX) for argument in arguments]
         if isinstance(callee, str) and callee not in self.module.functions:
             signature = f"{result or 'void'} @{callee}({', '.join(str(value.type) for value in values)})"
-            self.module.declarations[callee] = (
-                f"declare {signature}" + " nounwind willreturn memory(none)" * pure
-            )
+            self.module.declarations[callee] = f"declare {signature}" + " nounwind willreturn memory(none)" * pure
         name = f"@{callee}" if isinstance(callee, str) else callee.name
         instruction = f"call {result or 'void'} {name}({', '.join(map(str, values))})"
         return self.write(instruction) if result is None else self.assign(result, instruction)

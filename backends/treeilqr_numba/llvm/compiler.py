@@ -5,7 +5,7 @@ import hashlib
 from collections.abc import Callable
 from functools import cache as memoised
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -31,13 +31,20 @@ class Library:
         with global_compiler_lock:
             return self._engine.get_function_address(name)
 
-    def function(self, name: str) -> Callable[[tuple[Any, ...]], int]:
-        """A function of one tuple. It runs without the interpreter's lock."""
-        return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.py_object)(self.address(name))
+    def function(self, name: str) -> "Function":
+        address = self.address(name)
+        return Function(address, ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.py_object)(address))
 
 
-def load(emit: Callable[[Module], None], dtype: str, *specialisation: Any) -> Library:
-    """What `emit` writes, compiled at most once. `specialisation` must hold all else that the code depends on."""
+class Function(NamedTuple):
+    """A function of one tuple. It runs without the interpreter's lock."""
+
+    address: int
+    call: Callable[[tuple[Any, ...]], int]
+
+
+def load(emit: Callable[[Module], Module | None], dtype: str, *specialisation: Any) -> Library:
+    """What `emit` writes or gives, compiled at most once. `specialisation` must hold all else that the code depends on."""
     key = hashlib.sha256(
         repr((_source_digest(), llvmlite.__version__, host(), dtype, specialisation)).encode()
     ).hexdigest()
@@ -46,8 +53,7 @@ def load(emit: Callable[[Module], None], dtype: str, *specialisation: Any) -> Li
             code = cache.read(key)
             if code is None:
                 module = Module(host(), dtype)
-                emit(module)
-                code = object_code(module)
+                code = object_code(emit(module) or module)
                 cache.write(key, code)
             _loaded[key] = Library(code)
         return _loaded[key]

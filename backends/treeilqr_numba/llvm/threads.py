@@ -31,9 +31,7 @@ def run_tasks(code: Code, control: Pointer, task: Code, count: Any) -> None:
     arguments = code.parameters[0]
     for is_shared in code.either((control[_N_WORKERS] > 0) & (code.value(count, INDEX) > 1)):
         if is_shared:
-            code.call(
-                INDEX, control.of(ADDRESS)[_RUN], control.address, code.address_of(task), arguments, count
-            )
+            code.call(INDEX, control.of(ADDRESS)[_RUN], control.address, code.address_of(task), arguments, count)
         else:
             for index in code.range(0, count):
                 code.call(INDEX, task.name, arguments, index)
@@ -55,9 +53,7 @@ class Pool:
         start = ctypes.CFUNCTYPE(ctypes.c_ulong, ctypes.c_void_p, ctypes.c_void_p)(
             _address(python.PyThread_start_new_thread)
         )
-        give_way = (
-            ctypes.CDLL("kernel32").SwitchToThread if os.name == "nt" else ctypes.CDLL(None).sched_yield
-        )
+        give_way = ctypes.CDLL("kernel32").SwitchToThread if os.name == "nt" else ctypes.CDLL(None).sched_yield
         if not control[_RUN]:
             control[_RUN], self._work = self._library.address("run"), self._library.address("work")
             control[[_ACQUIRE, _RELEASE, _YIELD]] = list(
@@ -104,9 +100,7 @@ def _emit_drain(code: Code) -> None:
         tickets = _load(control + _TICKETS)
         front, back = tickets >> 32, tickets & 0xFFFFFFFF
         only_while(front < back)
-        with code.when(
-            _swap(control + _TICKETS, tickets, code.select(from_back, tickets - 1, tickets + (1 << 32)))
-        ):
+        with code.when(_swap(control + _TICKETS, tickets, code.select(from_back, tickets - 1, tickets + (1 << 32)))):
             # With a ticket in hand the call cannot end, so its task and tuple are safe to read.
             addresses = control.of(ADDRESS)
             code.call(INDEX, addresses[_TASK], addresses[_TUPLE], code.select(from_back, back - 1, front))
@@ -144,9 +138,7 @@ def _emit_work(code: Code) -> None:
     spins = code.variable(INDEX)
 
     def take_lock() -> None:
-        code.call(
-            Type("i32"), control.of(ADDRESS)[_ACQUIRE], worker.of(ADDRESS)[_LOCK], code.value(1, Type("i32"))
-        )
+        code.call(Type("i32"), control.of(ADDRESS)[_ACQUIRE], worker.of(ADDRESS)[_LOCK], code.value(1, Type("i32")))
 
     take_lock()
     with code.repeat():
@@ -180,7 +172,6 @@ def _swap(word: Pointer, old: Any, new: Any) -> Value:
     """Whether `word` held `old`, and so now holds `new`."""
     code = word.code
     pair = code.assign(
-        Type("{i64, i1}"),
-        f"cmpxchg {word.address}, {code.value(old, INDEX)}, {code.value(new, INDEX)} seq_cst seq_cst",
+        Type("{i64, i1}"), f"cmpxchg {word.address}, {code.value(old, INDEX)}, {code.value(new, INDEX)} seq_cst seq_cst"
     )
     return code.assign(BOOL, f"extractvalue {pair}, 1")

@@ -26,9 +26,7 @@ class Type(NamedTuple):
     @property
     def suffix(self) -> str:
         """How the name of an intrinsic spells this type."""
-        return f"v{self.lanes}" * bool(self.lanes) + {"double": "f64", "float": "f32"}.get(
-            self.element, self.element
-        )
+        return f"v{self.lanes}" * bool(self.lanes) + {"double": "f64", "float": "f32"}.get(self.element, self.element)
 
     def literal(self, number: float) -> str:
         if self.element == "float" and abs(number) < 3.4e38:
@@ -53,11 +51,7 @@ def _arithmetic(real: str, integer: str, swap: bool = False) -> Any:
 def _comparison(name: str) -> Any:
     def operator(self: "Value", other: Any) -> "Value":
         a, b = self.code.matched(self, other)
-        test = (
-            f"fcmp {_COMPARISONS[name]}"
-            if a.type.is_real
-            else f"icmp {'s' * (name not in ('eq', 'ne'))}{name}"
-        )
+        test = f"fcmp {_COMPARISONS[name]}" if a.type.is_real else f"icmp {'s' * (name not in ('eq', 'ne'))}{name}"
         return self.code.assign(Type("i1", a.type.lanes), f"{test} {a}, {b.name}")
 
     return operator
@@ -77,11 +71,7 @@ class Value:
     __mul__ = __rmul__ = _arithmetic("fmul contract", "mul")
     __sub__, __rsub__ = _arithmetic("fsub contract", "sub"), _arithmetic("fsub contract", "sub", swap=True)
     __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", swap=True)
-    __floordiv__, __lshift__, __rshift__ = (
-        _arithmetic("", "sdiv"),
-        _arithmetic("", "shl"),
-        _arithmetic("", "ashr"),
-    )
+    __floordiv__, __lshift__, __rshift__ = (_arithmetic("", "sdiv"), _arithmetic("", "shl"), _arithmetic("", "ashr"))
     __and__ = __rand__ = _arithmetic("", "and")
     __or__ = __ror__ = _arithmetic("", "or")
     __lt__, __le__, __gt__, __ge__, equals, differs = map(_comparison, _COMPARISONS)
@@ -115,11 +105,7 @@ class Value:
 
     def resized(self, lanes: int) -> "Value":
         """Cut short, or padded with zeros."""
-        return (
-            self
-            if lanes == self.type.lanes
-            else self.shuffle([min(i, self.type.lanes) for i in range(lanes)])
-        )
+        return self if lanes == self.type.lanes else self.shuffle([min(i, self.type.lanes) for i in range(lanes)])
 
     def cast(self, element: str, how: str = "") -> "Value":
         """To another real type, unless `how` names the instruction."""
@@ -143,17 +129,13 @@ class Pointer:
         if isinstance(offset, int) and offset == 0:
             return self
         offset = self.code.value(offset, INDEX)
-        return Pointer(
-            self.code.assign(ADDRESS, f"getelementptr {self.type}, {self.address}, {offset}"), self.type
-        )
+        return Pointer(self.code.assign(ADDRESS, f"getelementptr {self.type}, {self.address}, {offset}"), self.type)
 
     def __getitem__(self, offset: Any) -> Value:
         return self.code.assign(self.type, f"load {self.type}, {(self + offset).address}, {self._alignment}")
 
     def __setitem__(self, offset: Any, value: Any) -> None:
-        self.code.write(
-            f"store {self.code.value(value, self.type)}, {(self + offset).address}, {self._alignment}"
-        )
+        self.code.write(f"store {self.code.value(value, self.type)}, {(self + offset).address}, {self._alignment}")
 
     @property
     def value(self) -> Value:
@@ -186,12 +168,7 @@ class Pointer:
     def store(self, vector: Value, count: int) -> None:
         """The first `count` lanes."""
         if self._needs_mask(count):
-            arguments = (
-                vector,
-                self.address,
-                self.code.value(1, Type("i32")),
-                self._mask(vector.type.lanes, count, 0),
-            )
+            arguments = (vector, self.address, self.code.value(1, Type("i32")), self._mask(vector.type.lanes, count, 0))
             self.code.call(None, f"llvm.masked.store.{vector.type.suffix}.p0", *arguments)
         else:
             self.of(Type(self.type.element, count)).value = vector.resized(count)
