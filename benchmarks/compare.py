@@ -1,9 +1,8 @@
 """Run treeilqr and its peers in turn, check that they agree, and print the ratios.
 
-python -m benchmarks.compare [hpipm] [nlp] [jax] [dompc]
+python -m benchmarks.compare [hpipm] [nlp] [jax] [closed_loop]
 """
 
-import sys
 import time
 from functools import partial
 
@@ -14,7 +13,7 @@ from benchmarks.peers import dompc
 from benchmarks.peers.hpipm import Hpipm
 from benchmarks.peers.nlp import Nlp
 from benchmarks.problems import REFERENCE_NAMES, example, springs_lqr, starts
-from benchmarks.timing import geometric_mean, in_turn, seconds
+from benchmarks.timing import geometric_mean, in_turn, run_chosen, seconds
 
 
 def hpipm():
@@ -62,9 +61,8 @@ def _whole_solves(name, backend, peer_names, count=20):
     for peer, median, gap in zip(peer_names, medians[1:], np.transpose(gaps), strict=True):
         # A nonconvex problem may take two solvers to two optima, but not as a rule.
         assert np.nanmedian(np.abs(gap)) < 1e-3, f"{name}: the costs differ from {peer}'s by {gap}"
-        print(
-            f"{peer:>19} {1e3 * median:7.2f} ms  ratio {median / medians[0]:5.1f}  same cost from {np.sum(np.abs(gap) < 1e-3)} of {len(gap)} starts"
-        )
+        agreeing = f"same cost from {np.sum(np.abs(gap) < 1e-3)} of {len(gap)} starts"
+        print(f"{peer:>19} {1e3 * median:7.2f} ms  ratio {median / medians[0]:5.1f}  {agreeing}")
     return medians[1:] / medians[0]
 
 
@@ -74,9 +72,8 @@ def nlp():
         _whole_solves(name, "numba", ("ipopt", "fatrop")[: 1 + (name in REFERENCE_NAMES[:2])])
         for name in REFERENCE_NAMES
     ]
-    print(
-        f"geometric mean: {geometric_mean([r[0] for r in ratios]):.1f} times IPOPT, {geometric_mean([r[1] for r in ratios[:2]]):.1f} times fatrop\n"
-    )
+    over_ipopt, over_fatrop = geometric_mean([r[0] for r in ratios]), geometric_mean([r[1] for r in ratios[:2]])
+    print(f"geometric mean: {over_ipopt:.1f} times IPOPT, {over_fatrop:.1f} times fatrop\n")
 
 
 def jax():
@@ -104,8 +101,4 @@ def closed_loop():
 
 
 if __name__ == "__main__":
-    comparisons = {"hpipm": hpipm, "nlp": nlp, "jax": jax, "dompc": closed_loop}
-    for chosen in sys.argv[1:] or comparisons:
-        if chosen not in comparisons:
-            sys.exit(f"choose from {', '.join(comparisons)}; got {chosen}")
-        comparisons[chosen]()
+    run_chosen(hpipm, nlp, jax, closed_loop)

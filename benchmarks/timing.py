@@ -1,5 +1,9 @@
 """Timing on a noisy machine."""
 
+import os
+import subprocess
+import sys
+import tempfile
 import time
 
 import numpy as np
@@ -23,5 +27,22 @@ def in_turn(functions, rounds=7, burst=0.03):
     return np.median(medians, axis=1)
 
 
+def process_seconds(example, backend, runs):
+    """`treeilqr run` several times over, starting from an empty compile cache."""
+    command = [sys.executable, "-m", "treeilqr", "run", example, "--backend", backend]
+    with tempfile.TemporaryDirectory() as cache:
+        settings = {"env": os.environ | {"TREEILQR_CACHE_DIR": cache, "CUPY_CACHE_DIR": cache}, "capture_output": True}
+        return [seconds(lambda: subprocess.run(command, check=True, **settings)) for _ in range(runs)]
+
+
 def geometric_mean(ratios):
     return float(np.exp(np.mean(np.log(ratios))))
+
+
+def run_chosen(*functions):
+    """Run those that the command line names, or all."""
+    by_name = {function.__name__: function for function in functions}
+    for name in sys.argv[1:] or by_name:
+        if name not in by_name:
+            sys.exit(f"choose from {', '.join(by_name)}; got {name}")
+        by_name[name]()

@@ -56,7 +56,9 @@ def test_with_no_plan_the_input_is_still_within_bounds(solver):
 
 
 def test_the_loop_recovers_from_a_kick_that_makes_it_infeasible(solver):
-    episode = ti.Episode([0.5, 0], lambda x, u, step: cart_plant(x, u, step) + [0, 1.8 * (step == 4)], steps=36)
+    episode = ti.Episode(
+        [0.5, 0], lambda x, u, step: cart_plant(x, u, step) + np.array([0, 1.8]) * (step == 4), steps=36
+    )
     run = ti.simulate(ti.Controller(solver), episode)
     assert 2 <= (run.status == ti.Status.INFEASIBLE).sum() == run.fell_back.sum() <= 6
     assert (run.status[12:] == ti.Status.CONVERGED).all()

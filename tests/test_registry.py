@@ -51,7 +51,8 @@ def test_faulty_plugins_get_their_remedies_and_leave_the_others_working(tmp_path
         (folder / "METADATA").write_text(f"Name: {name}\nVersion: 1\n")
         (folder / "entry_points.txt").write_text(f"[treeilqr.backends]\n{entries}\n")
     (tmp_path / "plugins.py").write_text(
-        "from treeilqr.backend import NumpyBackend as Fine\nclass Future(Fine): contract_version = 99\nclass Plain: pass"
+        "from treeilqr.backend import NumpyBackend as Fine\n"
+        "class Future(Fine): contract_version = 99\nclass Plain: pass"
     )
     (tmp_path / "numba.py").write_text("raise ModuleNotFoundError('No module named numba', name='numba')")
     report = dict(

@@ -109,6 +109,7 @@ def building_in_plant_units():
     """Kelvins, watts and euros, with no scales given."""
     tree = ti.Tree.scenarios(72, {4: 3})
     outside = 275 + 5 * np.sin(tree.stage / 8) + 3 * (tree.branch - 1) * (tree.stage > 4)
+    tariff = 0.3 + 0.15 * np.cos(tree.stage / 6)
 
     def rates(x, u, p):
         return [
@@ -117,10 +118,11 @@ def building_in_plant_units():
         ]
 
     return {
-        "tree": tree, "nx": 2, "nu": 1, "dynamics": stepped(rates, 900), "params": {"outside": 0.0, "tariff": 0.0},
+        "tree": tree, "nx": 2, "nu": 1, "dynamics": stepped(rates, 900),
+        "params": {"outside": 0.0, "tariff": 0.0},
         "stage_cost": lambda x, u, p: p.tariff * u[0] / 4000,
         "u_bounds": (0, 9000), "x_bounds": ([292, 0], [297, 400]),
-    }, {"x0": [293.0, 290.0], "params": {"outside": outside, "tariff": 0.3 + 0.15 * np.cos(tree.stage / 6)}}  # fmt: skip
+    }, {"x0": [293.0, 290.0], "params": {"outside": outside, "tariff": tariff}}  # fmt: skip
 
 
 @problem
@@ -131,10 +133,10 @@ def reactor_in_plant_units():
         reaction = 7.2e10 * p.activity * ca.exp(-8750 / x[1]) * x[0]
         return [u[0] / 100 * (1 - x[0]) - reaction, u[0] / 100 * (350 - x[1]) + 209 * reaction - u[1] / 2390]
 
-    tree = ti.Tree.scenarios(40, {0: 3})
+    tree, weights = ti.Tree.scenarios(40, {0: 3}), np.array([100, 1e-3, 1e-4, 1e-12])
     return {
         "tree": tree, "nx": 2, "nu": 2, "dynamics": stepped(rates, 0.02), "params": {"activity": 1.0},
-        "stage_cost": lambda x, u, p: 100 * (x[0] - 0.3) ** 2 + 1e-3 * (x[1] - 360) ** 2 + 1e-4 * (u[0] - 100) ** 2 + 1e-12 * u[1] ** 2,
+        "stage_cost": lambda x, u, p: ca.dot(weights, (ca.vertcat(x, u) - np.array([0.3, 360, 100, 0])) ** 2),
         "u_bounds": ([50, 0], [150, 5e5]), "x_bounds": ([0, 300], [1, 365]),
     }, {"x0": [0.5, 350.0], "params": {"activity": np.array([1, 0.9, 1.1])[tree.branch]}}  # fmt: skip
 

@@ -81,10 +81,7 @@ class ArgumentReader:
                     for a, k in zip(instance, tails, strict=True)
                 )
             )
-        if guess is None:
-            warm = WarmStart(x0[..., None, :], first_input)
-        else:
-            warm = self._read_guess(guess, batch)
+        warm = WarmStart(x0[..., None, :], first_input) if guess is None else self._read_guess(guess, batch)
         return instance, self._start(x0, self._read_previous_input(u_prev, batch), warm, instance, batch)
 
     def admissible(self, u: np.ndarray, u_bounds: Any, u_prev: Any) -> np.ndarray:
@@ -114,9 +111,8 @@ class ArgumentReader:
         if not isinstance(given, Mapping):
             raise TypeError(f"params must be a dict from names to values, got {given!r:.80}")
         for name in given.keys() - defaults.keys():
-            raise ValueError(
-                f"params has the unknown name {name!r}. The problem declares {', '.join(map(repr, defaults)) or 'none'}."
-            )
+            declared = ", ".join(map(repr, defaults)) or "none"
+            raise ValueError(f"params has the unknown name {name!r}. The problem declares {declared}.")
         columns = [np.empty((*batch, self._n, 0))]
         for name, default in defaults.items():
             axes = ", ".join(map(str, default.shape))

@@ -55,9 +55,8 @@ def _run(options: argparse.Namespace) -> int:
     problem = example.make_problem()
     solver = ti.Solver(problem, options.backend, options.method, ti.Options(verbose=options.verbose))
     tree = problem.tree
-    print(
-        f"{options.example}: {tree.n_nodes} nodes, {len(tree.leaves)} scenario{'s' * (len(tree.leaves) > 1)}; {solver.backend.config}, {solver.method}"
-    )
+    size = f"{tree.n_nodes} nodes, {len(tree.leaves)} scenario{'s' * (len(tree.leaves) > 1)}"
+    print(f"{options.example}: {size}; {solver.backend.config}, {solver.method}")
     converged = _plan(options, example, solver) if options.closed_loop is None else _control(options, example, solver)
     if options.plot:
         print(f"wrote {options.plot}")

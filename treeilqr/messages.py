@@ -27,7 +27,7 @@ def explain(outcome: Outcome, rows: Rows, options: Options, dtype: np.dtype, cul
     standing = f"The KKT residual is {outcome.kkt_residual:.3g}"
     standing += f", and {worst}." if outcome.excess[node, row] > options.tol else "."
     if status == Status.MAX_ITERATIONS:
-        return f"Stopped at max_iterations = {iterations}. {standing} Raise the limit, or pass this solution as the next guess."
+        return f"Stopped at max_iterations = {iterations}. {standing} Raise the limit, or go on from this guess."
     if status == Status.TIME_LIMIT:
         return f"Stopped at max_seconds = {options.max_seconds} after {after}. {standing} This is the plan so far."
     if status == Status.NOT_CONVEX:

@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from treeilqr.backend import Backend, Differentiated
+from treeilqr.backend import Backend, Differentiated, Tape
 from treeilqr_jax.autodiff import JaxFunction
+from treeilqr_jax.tapes import TapeLoop
 
 __all__ = ["JaxBackend"]
 
 T = TypeVar("T")
 
+_LONGEST_UNROLLED_TAPE = 300
 _LARGEST_SMALL = 16
 _LARGEST_SMALL_STAGE = 4096
 
@@ -115,6 +117,10 @@ class JaxBackend(Backend):
             if result_class not in _registered:
                 jax.tree_util.register_pytree_node(result_class, result_class._flatten, result_class._unflatten)
                 _registered.add(result_class)
+
+    def tape_kernel(self, tape: Tape) -> Callable[..., Sequence[Any]]:
+        n_operations = sum(name not in ("input", "constant") for name, *_ in tape.instructions)
+        return TapeLoop(tape) if n_operations > _LONGEST_UNROLLED_TAPE else super().tape_kernel(tape)
 
     def differentiate(self, function: Callable[[Any, Any], Any]) -> Differentiated:
         return JaxFunction(function)

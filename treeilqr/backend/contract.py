@@ -10,6 +10,7 @@ import numpy as np
 
 from treeilqr import checks
 from treeilqr.backend.kernels import Array, Differentiated, LQRKernel, NodeKernels, NodeProgram, Scalar, Structure
+from treeilqr.backend.tape import Tape
 
 CONTRACT_VERSION = 1
 
@@ -168,6 +169,10 @@ class Backend:
         """Make a class with `_flatten` and `_unflatten` fit to be returned from a compiled function."""
 
     # Kernels
+
+    def tape_kernel(self, tape: Tape) -> Callable[..., Sequence[Array]]:
+        """A function from a tape's inputs, each `(n, size)`, to its outputs. The default node kernels use it."""
+        return lambda *inputs: list(tape.evaluate(self.xp, self.constant, *inputs))
 
     def lqr_kernel(self, structure: Structure, method: str, default: LQRKernel) -> LQRKernel:
         """The tree LQR solver for `method`, which is `"riccati"` or `"scan"`."""

@@ -3,6 +3,7 @@
 After Chen et al., "Interactive Multi-Modal Motion Planning With Branch Model Predictive Control".
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ def make_problem() -> ti.Problem:
 
 def drive(other: np.ndarray, manoeuvre: Any) -> np.ndarray:
     """The other car one step later. It brakes to no less than 10 m/s, and changes into the lane that we start in."""
-    x, y, speed, drift = other.T
+    _, y, speed, drift = other.T
     wanted_drift = np.where(manoeuvre == CHANGE_LANE, np.maximum(LANES[0] - y, -1.8), 0)
     braking = np.where(manoeuvre == BRAKE, np.minimum(speed - 10, 4), 0)
     return other + DT * np.stack([speed, drift, -braking, 4 * (wanted_drift - drift)], axis=-1)
@@ -91,7 +92,7 @@ def true_path(steps: int, seed: int) -> np.ndarray:
 def episode(tree: ti.Tree, steps: int, seed: int) -> ti.Episode:
     """Each step moves the odds towards the manoeuvre that explains it best, but rules none out."""
     path, odds = true_path(steps, seed), [np.full(3, 1 / 3)]
-    for before, after in zip(path, path[1:], strict=False):
+    for before, after in pairwise(path):
         surprise = np.sum((drive(np.tile(before, (3, 1)), MANOEUVRES) - after) ** 2, axis=1)
         belief = odds[-1] * np.exp(-surprise / 0.2)
         odds.append(0.7 * belief / belief.sum() + 0.1)

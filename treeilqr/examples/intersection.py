@@ -20,18 +20,23 @@ def tracking(x: Any, p: Any) -> Any:
     return np.sum((x - CRUISE)[1:] ** 2) / 2
 
 
-def make_problem(manoeuvres: int = 2) -> ti.Problem:
+def stage_cost(x: Any, u: Any, p: Any) -> Any:
+    return tracking(x, p) + (u[0] ** 2 + 10 * u[1] ** 2) / 2
+
+
+def make_problem(manoeuvres: int = 2, forecasts: int = 1) -> ti.Problem:
+    """Each node keeps clear of one position of the other car, or of `forecasts` of them."""
     return ti.Problem(
         ti.Tree.scenarios(horizon=40, branching={10: manoeuvres}),
         nx=4,
         nu=2,
         dynamics=dynamics,
-        stage_cost=lambda x, u, p: tracking(x, p) + (u[0] ** 2 + 10 * u[1] ** 2) / 2,
+        stage_cost=stage_cost,
         terminal_cost=tracking,
-        state_constraints={"collision": lambda x, p: CLEARANCE**2 - np.sum((x[:2] - p.other) ** 2)},
+        state_constraints={"collision": lambda x, p: CLEARANCE**2 - np.sum((x[:2] - p.other) ** 2, axis=-1)},
         x_bounds=([-np.inf, -1, 0, -np.inf], [np.inf, 1, 12, np.inf]),
         u_bounds=([-6, -0.5], [3, 0.5]),
-        params={"other": np.zeros(2)},
+        params={"other": np.zeros(2 if forecasts == 1 else (forecasts, 2))},
     )
 
 

@@ -12,15 +12,13 @@ class _Replayed:
     """A pair of tapes as a `Differentiated`."""
 
     def __init__(self, backend: Backend, tapes: TapedFunction) -> None:
-        self._backend, self._tapes = backend, tapes
+        self._values, self._derivatives = map(backend.tape_kernel, tapes)
 
     def values(self, z: Array, params: Array) -> Array:
-        (values,) = self._tapes.values.evaluate(self._backend.xp, self._backend.constant, z, params)
-        return values
+        return self._values(z, params)[0]
 
     def derivatives(self, z: Array, params: Array, weights: Array) -> tuple[Array, Array, Array]:
-        backend = self._backend
-        values, jacobian, hessian = self._tapes.derivatives.evaluate(backend.xp, backend.constant, z, params, weights)
+        values, jacobian, hessian = self._derivatives(z, params, weights)
         return values, jacobian, hessian
 
 

@@ -1,6 +1,7 @@
 """sLQR: the Riccati recursion, stage by stage, with the nodes of a stage side by side."""
 
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,7 @@ def _plan_runs(backend: Backend, structure: Structure) -> tuple[list[_Run], Merg
     breaks = (widths[1:] != widths[:-1]) | (most_children[:-1] > _MOST_PADDED_CHILDREN)
     bounds = np.concatenate([[0], 1 + np.flatnonzero(breaks), [len(widths)]])
     runs = []
-    for first, end in zip(bounds[:-1], bounds[1:], strict=True):
+    for first, end in pairwise(bounds):
         nodes = order[starts[first] : starts[end]].reshape(end - first, -1)
         runs.append(_Run(backend, nodes, parent_place[nodes], widths[max(first - 1, 0)]))
     return runs, Merge(backend, order)

@@ -107,7 +107,8 @@ class LQRSolver:
                 if len(axes) == 2 and tuple(array.shape[-2:]) != shape[1:] and shape[1:] != (1, 1):
                     # Stretching a number or a vector would fill the matrix, where the user meant its diagonal.
                     raise ValueError(
-                        f"{name} must end in whole matrices, ({spelled}) = {batch + shape}, got shape {tuple(array.shape)}"
+                        f"{name} must end in whole matrices, ({spelled}) = {batch + shape}, "
+                        f"got shape {tuple(array.shape)}"
                     )
                 array = checks.broadcast(name, array, batch + shape, f"({spelled})", self.backend.xp)
             arrays.append(array)

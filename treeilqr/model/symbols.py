@@ -111,7 +111,7 @@ for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "
     setattr(Symbol, f"__i{_name}__", lambda self, other: NotImplemented)
 
 
-class Symbols(_Traced, np.ndarray):  # type: ignore[misc]
+class Symbols(_Traced, np.ndarray):
     """An array of `Symbol`s and numbers."""
 
     _is_row = False
@@ -133,7 +133,7 @@ class Symbols(_Traced, np.ndarray):  # type: ignore[misc]
     def __getitem__(self, index: Any) -> Any:
         return super().__getitem__(_checked_index(index))
 
-    def astype(self, *arguments: Any, **keywords: Any) -> "Symbols":  # type: ignore[override]
+    def astype(self, *arguments: Any, **keywords: Any) -> "Symbols":
         return self.copy()
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]

@@ -44,7 +44,7 @@ class Function(NamedTuple):
 
 
 def load(emit: Callable[[Module], Module | None], dtype: str, *specialisation: Any) -> Library:
-    """What `emit` writes or gives, compiled at most once. `specialisation` must hold all else that the code depends on."""
+    """What `emit` writes or gives, compiled at most once. `specialisation` is all else that it depends on."""
     key = hashlib.sha256(
         repr((_source_digest(), llvmlite.__version__, host(), dtype, specialisation)).encode()
     ).hexdigest()

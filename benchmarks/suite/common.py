@@ -1,0 +1,22 @@
+"""What the suites share."""
+
+from treeilqr import BackendError
+from treeilqr.backend import load_backend
+
+BACKENDS = ["numpy", "numba", "jax", "cupy"]
+METHODS = ["riccati", "scan"]
+
+
+def backend_or_skip(name, dtype="float64"):
+    try:
+        return load_backend(f"{name}:dtype={dtype}")
+    except BackendError as error:
+        print(f"skipped: {error}")
+        raise NotImplementedError(str(error)) from error
+
+
+class Benchmark:
+    """Short by default, since the grids are large. For finer figures: `asv run -a repeat=20`."""
+
+    timeout = 900
+    rounds, repeat, warmup_time = 1, (2, 10, 1.0), 0.01

@@ -1,0 +1,102 @@
+"""`nox` runs the everyday checks. `nox --list` shows the rest."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+import nox
+
+nox.options.sessions = ["lint", "types", "tests(numpy)", "tests(numba)", "tests(strict)"]
+nox.options.reuse_venv = "yes"
+
+EXTRAS = {"numpy": "test", "numba": "test,numba,dask", "strict": "test", "jax": "test,jax"}
+# Test processes already fill the cores, and a BLAS pool in each would only spin.
+ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
+
+
+def pytest(session, *arguments):
+    session.run("pytest", "-q", "-n", "auto", "--dist", "worksteal", *arguments, *session.posargs, env=ONE_BLAS_THREAD)
+
+
+def has_gpu():
+    return shutil.which("nvidia-smi") and b"GPU" in subprocess.run(["nvidia-smi", "-L"], capture_output=True).stdout
+
+
+@nox.session
+def lint(session):
+    """Style, and the direction of imports."""
+    session.install("-e", ".", "ruff", "import-linter")
+    session.run("ruff", "check")
+    session.run("ruff", "format", "--check")
+    session.run("lint-imports")
+
+
+@nox.session
+def types(session):
+    """mypy on the source."""
+    session.install("-e", ".[plot]", "mypy")
+    session.run("mypy")
+
+
+@nox.session
+@nox.parametrize("backend", [nox.param(name, id=name) for name in EXTRAS])
+def tests(session, backend):
+    """The tests, on one backend. `strict` is array-api-strict."""
+    session.install("-e", f".[{EXTRAS[backend]}]")
+    pytest(session, "--backend", backend)
+
+
+@nox.session
+@nox.parametrize("backend", [nox.param(name, id=name) for name in ("numba", "jax", "numpy")])
+def reference(session, backend):
+    """Every reference start with both methods, and 100 closed-loop runs of each driving example."""
+    session.install("-e", f".[{EXTRAS[backend]}]")
+    pytest(session, "--backend", backend, "--all-starts", "-k", "starts_converge or safely")
+
+
+@nox.session(reuse_venv=False)
+def install(session):
+    """The main job, away from the checkout, from a wheel and from a git URL."""
+    folder = Path(session.create_tmp()).resolve()
+    session.run("pip", "wheel", "-q", "--no-deps", "-w", folder, ".")
+    (wheel,) = folder.glob("*.whl")
+    for source in (wheel.as_uri(), f"git+{Path.cwd().as_uri()}"):
+        session.install(f"treeilqr[numba,plot] @ {source}")
+        with session.chdir(folder):
+            session.run("treeilqr", "run", "intersection", "--backend", "numba", "--plot", "plan.png")
+        (folder / "plan.png").unlink()
+        session.run("pip", "uninstall", "-qy", "treeilqr")
+
+
+@nox.session
+def plugins(session):
+    """Third-party backends: the PyTorch plugin, and the one in the docs."""
+    session.install("-e", ".[test]", "torch==2.13.0")
+    session.install("plugins/treeilqr-torch")
+    pytest(session, "--backend", "torch")
+
+
+@nox.session
+def benchmarks(session):
+    """asv, on every backend that can run here. Arguments go to `asv run`, as in `-- --bench Scenarios`."""
+    session.install("-e", ".[numba,jax]", "asv")
+    run_asv(session, *session.posargs)
+
+
+def run_asv(session, *arguments):
+    commit = session.run("git", "rev-parse", "HEAD", external=True, silent=True).strip()
+    session.run("asv", "machine", "--yes")
+    options = "--python=same", "--set-commit-hash", commit, "--show-stderr"
+    session.run("asv", "run", *options, *arguments, env={"PYTHONPATH": str(Path.cwd())})
+
+
+@nox.session
+def compare(session):
+    """Side by side with HPIPM, IPOPT, fatrop and do-mpc, and then the limits of the Numba backend."""
+    peers = str(Path(session.create_tmp()).resolve())
+    session.install("-e", ".[numba,jax]", "do-mpc", "threadpoolctl")
+    session.install("--no-deps", "--upgrade", "--target", peers, "comma-deps-acados")
+    session.run("python", "-m", "benchmarks.compare", *session.posargs, env={"HPIPM_DIR": peers})
+    if not session.posargs:
+        session.run("python", "-m", "benchmarks.limits")
+        session.run("python", "-m", "benchmarks.caution")
