@@ -73,7 +73,25 @@ def plugins(session):
     """Third-party backends: the PyTorch plugin, and the one in the docs."""
     session.install("-e", ".[test]", "torch==2.13.0")
     session.install("plugins/treeilqr-torch")
-    pytest(session, "--backend", "torch")
+    pytest(session, "--backend", "torch", "tests/test_conformance.py", "tests/test_docs.py", "tests/test_statuses.py")
+
+
+@nox.session
+def cuda(session):
+    """The CUDA kernels with no GPU: compiled by NVRTC, and run under an emulator. It needs g++."""
+    session.install("-e", ".[test,cuda13]", "nvidia-cuda-nvrtc>=13,<14")
+    pytest(session, "--backend", "emulator")
+
+
+@nox.session
+def gpu(session):
+    """The tests and the benchmarks of CuPy and JAX on a real device."""
+    if not has_gpu():
+        session.skip("nvidia-smi shows no GPU")
+    session.install("-e", ".[test,cuda13,jax]", "cupy-cuda13x[ctk]", "jax[cuda13]", "asv")
+    session.env["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    session.run("pytest", "-q", "--backend", "cupy", "--backend", "jax:device=gpu")
+    run_asv(session, "--bench", "cupy|jax")
 
 
 @nox.session

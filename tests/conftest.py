@@ -5,6 +5,7 @@ import os
 import hypothesis
 import pytest
 
+from cuda_emulator import stand_in
 from strict_backend import StrictBackend
 from treeilqr.backend import load_backend
 
@@ -14,7 +15,7 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--backend", action="append", help="a config string, or strict; may be repeated")
+    parser.addoption("--backend", action="append", help="a config string, strict or emulator; may be repeated")
     parser.addoption("--all-starts", action="store_true", help="solve every reference start, not a sample")
 
 
@@ -41,4 +42,6 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(scope="session")
 def backend(request):
+    if request.param == "emulator":
+        return stand_in.backend()
     return StrictBackend() if request.param == "strict" else load_backend(request.param)

@@ -34,7 +34,7 @@ def assert_dense(backend, solution, tree, data, x0):
 @both_methods
 @pytest.mark.parametrize("shape", SHAPES)
 def test_random_trees_match_a_dense_solve(backend, method, shape):
-    @settings(max_examples=2 if backend.name in ("jax", "cupy") else 8)  # those compile for each
+    @settings(max_examples=2 if backend.name in ("jax", "cupy", "emulator") else 8)  # those compile for each
     @given(st.integers(0, 2**32))
     def check(seed):
         rng = np.random.default_rng([seed, len(shape)])

@@ -37,8 +37,9 @@ def test_the_models_are_those_of_the_reference(name):
 @pytest.mark.parametrize("method", ["riccati", "scan"])
 @pytest.mark.only(*SAMPLES)
 def test_starts_converge_to_ipopts_cost(backend, name, method, request):
-    count = SAMPLES[backend.name] if method == "riccati" else 1
-    count = 50 if request.config.getoption("--all-starts") else count
+    count = 50 if request.config.getoption("--all-starts") else SAMPLES[backend.name] if method == "riccati" else 1
+    if method == "scan" and count == 1 and name != "intersection":
+        pytest.skip("slow: the reference session runs it")
     solutions, gaps = solve_starts(name, count, backend, method)
     assert all(s.converged and max(s.kkt_residual, s.violation) <= 1e-5 for s in solutions)
     if name in ("intersection", "springs"):

@@ -82,7 +82,7 @@ class Options:
     @classmethod
     def paper(cls, **changes: Any) -> "Options":
         """The published method, with its formulas corrected. It needs more iterations than the defaults."""
-        published = {
+        published: dict[str, Any] = {
             "hessian": "gauss-newton",
             "penalty": 10.0,
             "penalty_growth": 100.0,

@@ -47,7 +47,7 @@ class Unscaler:
         evaluation, defects, _, kkt_residual = state.report
         excess = xp.maximum(evaluation.rows, self._mirror * evaluation.rows)
         is_hard = instance.caps == xp.inf
-        soft_costs = xp.vecdot(xp.where(is_hard, 0.0, instance.caps), excess)
+        soft_costs = xp.sum(xp.where(is_hard, 0.0, instance.caps) * excess, axis=1)
         node_costs = instance.weight * evaluation.costs + soft_costs
         excess = xp.where(is_hard, excess * self._row_scale, 0.0)
         costates = state.point.costates / self._x_scale

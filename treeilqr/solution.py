@@ -161,9 +161,9 @@ class Solution:
         is_sound = outcome.code <= int(Status.TIME_LIMIT)
         if not is_traced and is_sound.all():
             return warm
-        plan = (xp.where(xp.isfinite(part), part, 0.0) for part in (x, u))
-        duals = (xp.where(is_sound[..., None, None], part, 0.0) for part in warm[2:4])
-        return WarmStart(*plan, *duals, xp.where(is_sound, outcome.penalty, 0.0), warm.smoothing)
+        x, u = (xp.where(xp.isfinite(part), part, 0.0) for part in (x, u))
+        costates, multipliers = (xp.where(is_sound[..., None, None], part, 0.0) for part in warm[2:4])
+        return WarmStart(x, u, costates, multipliers, xp.where(is_sound, outcome.penalty, 0.0), warm.smoothing)
 
     def _flatten(self) -> tuple[Outcome, Origin]:
         return self._outcome, self._origin

@@ -1,6 +1,6 @@
 """The scenario tree: which node follows which, and how likely each is."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +26,7 @@ class Tree:
     def __init__(
         self, parents: ArrayLike, probabilities: ArrayLike | None = None, *, max_nodes: int = MAX_NODES
     ) -> None:
-        if hasattr(parents, "__len__") and getattr(parents, "ndim", 1):
+        if isinstance(parents, Sized) and getattr(parents, "shape", None) != ():
             _check_size(len(parents), max_nodes)
         self.parents = _frozen(_checked_parents(parents))
         self.n_nodes = len(self.parents)

@@ -83,7 +83,9 @@ class JaxBackend(Backend):
 
     def first_true(self, branches: Sequence[tuple[Any, Callable[[], T]]], otherwise: Callable[[], T]) -> T:
         conditions, functions = zip(*branches, (True, otherwise), strict=True)
-        return jax.lax.switch(jnp.argmax(jnp.array(conditions)), [lambda f=f: self._typed(f()) for f in functions])
+        return jax.lax.switch(
+            jax.lax.argmax(jnp.array(conditions), 0, np.int32), [lambda f=f: self._typed(f()) for f in functions]
+        )
 
     def while_loop(self, keep_going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
         return jax.lax.while_loop(keep_going, lambda state: self._typed(body(state)), self._typed(state))

@@ -74,6 +74,29 @@ class LQRKernel(Protocol):
         """The same, with a leading batch axis on every argument and result."""
 
 
+class Element(NamedTuple):
+    """The optimal passage over a stretch of single-child nodes, from its first state to the one after it."""
+
+    transition: Array
+    """`(n, nx, nx + 1)`: `[A, c]`."""
+    C: Array
+    """`(n, nx, nx)`."""
+    value: Array
+    """`(n, nx, nx + 1)`: `[P, p]`."""
+
+
+class ScanKernels(Protocol):
+    """The algebra of `method="scan"`, on stacks of any length. Results are new arrays."""
+
+    def element(self, cost: Array, edge: Array) -> Element:
+        """Of a node with the cost `[[Q, M', q], [M, R, r]]`, whose only edge is `[A, B, c]`."""
+
+    def combine(self, first: Element, second: Element) -> Element: ...
+
+    def unwind(self, element: Element, value: Array) -> Array:
+        """The value `[P, p]` at an element's start, given that at its end."""
+
+
 class Instance(NamedTuple):
     """The numbers of one solve. The rows are the model's own, then the lower bounds, then the upper."""
 

@@ -26,7 +26,9 @@ class Driver:
         self._no_gains = backend.constant(np.zeros((structure.n_nodes, structure.nu, structure.nx)))
         zero_state = backend.constant(np.zeros(structure.nx))
         self._stepper = Stepper(backend, kernels, lqr, options, zero_state)
-        self._loop = backend.fuse_loop(lambda *parts: Stepper(*parts, options, zero_state).loop, kernels, lqr)
+        self._loop = backend.fuse_loop(
+            lambda on, nodes, tree: Stepper(on, nodes, tree, options, zero_state).loop, kernels, lqr
+        )
 
     def run(self, instance: Instance, start: Start) -> State:
         """The same as calling `step` until `done`, but the backend may compile the steps as one loop."""

@@ -54,7 +54,8 @@ class Newton:
             s.maximum(progress.repair / _REPAIR_GROWTH, _LEAST_REPAIR),
             s.where(progress.repair > 0, progress.repair, 1.0),
         )
-        _, result, repair = self._solve(instance, model.lqr, self._options.eigenvalue_floor * cost_scale, first_repair)
+        floor = self._options.eigenvalue_floor * cost_scale
+        _, result, repair = self._solve(instance, model.lqr, state.policy, floor, first_repair)
         direction = Direction(*result[:3])
         search = self._line_search(instance, point, state.relaxation, model, direction, progress.merit_penalty)
         is_solved = (result.nonconvex_node < 0) & result.finite
@@ -85,17 +86,23 @@ class Newton:
         policy = backend.cond(is_solved, lambda: Policy(direction, result.gains), lambda: state.policy)
         return backend.cond(step > 0, moved, lambda: point), progress, policy
 
-    def _solve(self, instance: Instance, lqr: LQRData, floor: Scalar, first_repair: Scalar) -> _Attempt:
+    def _solve(self, instance: Instance, lqr: LQRData, last: Policy, floor: Scalar, first_repair: Scalar) -> _Attempt:
         """Repair only if the tree LQR is not convex without, and then no more than it needs."""
-        s, unmoved = self._backend.scalars, self._zero_state  # the root stays where it is
+        backend, s = self._backend, self._backend.scalars
 
         def is_unsolved(attempt: _Attempt) -> Scalar:
             return ((attempt.result.nonconvex_node >= 0) | s.logical_not(attempt.result.finite)) & (attempt.repair < 1)
 
-        def repair_more(attempt: _Attempt) -> _Attempt:
+        def try_again(attempt: _Attempt) -> _Attempt:
             done = attempt.repair
-            wanted = s.minimum(s.maximum(_REPAIR_GROWTH * done, first_repair), 1.0)
-            repaired = self._kernels.repair(instance, attempt.lqr, floor, (wanted - done) / (1 - done))
-            return _Attempt(repaired, self._lqr.solve(repaired, unmoved), wanted)
+            wanted = s.where(done < 0, 0.0, s.minimum(s.maximum(_REPAIR_GROWTH * done, first_repair), 1.0))
+            data = backend.cond(
+                done < 0,
+                lambda: attempt.lqr,
+                lambda: self._kernels.repair(instance, attempt.lqr, floor, (wanted - done) / (1 - done)),
+            )
+            return _Attempt(data, self._lqr.solve(data, self._zero_state), wanted)
 
-        return self._backend.while_loop(is_unsolved, repair_more, _Attempt(lqr, self._lqr.solve(lqr, unmoved), 0.0))
+        # The unrepaired attempt is the loop's first pass, so that a compiler sees the tree LQR only once.
+        untried = LQRResult._make([*last.direction, last.gains, -1.0, False])
+        return backend.while_loop(is_unsolved, try_again, _Attempt(lqr, untried, -1.0))

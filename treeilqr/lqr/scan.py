@@ -6,26 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treeilqr.backend import Backend, LQRData, LQRResult
+from treeilqr.backend import Backend, Element, LQRData, LQRResult, ScanKernels
 from treeilqr.backend.contract import map_nested
 from treeilqr.backend.kernels import Array, Scalar
 from treeilqr.lqr.blocks import Blocks, Elimination
 from treeilqr.lqr.contraction import Rake, Splice, contract
+from treeilqr.lqr.elements import Elements
 from treeilqr.lqr.gather import Merge, SumInto, Take
 
 _MOST_PASSES = 4
 # Any positive factor will do, unless it happens to cancel an indefinite R: so not a round one.
 _SHIFT_FACTOR = math.pi / 4
-
-
-class Element(NamedTuple):
-    """The optimal passage over a stretch of single-child nodes, from its first state to the one after it."""
-
-    transition: Array
-    """`[A, c]`."""
-    C: Array
-    value: Array
-    """`[P, p]`."""
 
 
 class _Nodes(NamedTuple):
@@ -121,22 +112,24 @@ class Scan(Blocks):
         for step in self._schedule:
             removed, nodes = map_nested(step.removed, nodes), map_nested(step.kept, nodes)
             if step.is_splice:
-                link = tail = self._element(removed.cost, step.children(nodes.edge))
+                link = tail = self._elements.element(removed.cost, step.children(nodes.edge))
                 if has_links:
-                    tail = self._combine(tail, map_nested(step.children, nodes.link))
-                    link = self._combine(removed.link, tail)
+                    tail = self._elements.combine(tail, map_nested(step.children, nodes.link))
+                    link = self._elements.combine(removed.link, tail)
                 edge, link = map_nested(step.replace_children, (removed.edge, link), (nodes.edge, nodes.link))
                 nodes, has_links = _Nodes(nodes.cost, edge, link), True
                 saved.append(tail)
             else:
                 value = self.eliminate(removed.cost).value
-                folded = self.fold(self._value_before(removed.link, value) if has_links else value, removed.edge)
+                folded = self.fold(self._elements.unwind(removed.link, value) if has_links else value, removed.edge)
                 nodes = nodes._replace(cost=nodes.cost + step.sum_into_parents(folded))
                 saved.append(value)
 
         values = self.eliminate(nodes.cost).value
         for step, kept in zip(self._schedule[::-1], saved[::-1], strict=True):
-            values = step.restore(self._value_before(kept, step.children(values)) if step.is_splice else kept, values)
+            values = step.restore(
+                self._elements.unwind(kept, step.children(values)) if step.is_splice else kept, values
+            )
         return values
 
     def _forward(self, maps: Array, x0: Array) -> Array:
@@ -152,36 +145,9 @@ class Scan(Blocks):
             x = step.restore(self.apply(removed, step.parents(x)), x)
         return x
 
-    def _element(self, cost: Array, edge: Array) -> Element:
-        nx, matmul = self.nx, self.backend.matmul
-        B = edge[..., nx:-1]
-        node = self.eliminate(cost)
-        spread, _ = self._solve_definite(cost[..., nx:, nx:-1], B.mT)
-        return Element(self.closed_loop(edge, node.policy), matmul(B, spread), node.value)
-
-    def _combine(self, first: Element, second: Element) -> Element:
-        nx, matmul = self.nx, self.backend.matmul
-        solved = self._meet(first, second.value, first.C)
-        middle, A = solved[..., : nx + 1], second.transition[..., :-1]
-        return Element(
-            self.compose(second.transition, middle),
-            matmul(matmul(A, solved[..., nx + 1 :]), A.mT) + second.C,
-            self._value_through(first, second.value, middle),
-        )
-
-    def _value_before(self, element: Element, value: Array) -> Array:
-        """The value at an element's start, given the value at its end."""
-        return self._value_through(element, value, self._meet(element, value))
-
-    def _meet(self, first: Element, value: Array, *more: Array) -> Array:
-        """`(I + C P)⁻¹ [A, c - C p, *more]`. It begins with the optimal map to the state that has `value`."""
-        product = self.backend.matmul(first.C, value)
-        A, c = first.transition[..., :-1], first.transition[..., -1:]
-        right = self.xp.concat([A, c - product[..., -1:], *more], axis=-1)
-        return self.backend.solve(product[..., :-1] + self.backend.constant(np.eye(self.nx)), right)
-
-    def _value_through(self, first: Element, value: Array, middle: Array) -> Array:
-        return first.value + self.backend.matmul(first.transition[..., :-1].mT, self.compose(value, middle))
+    @cached_property
+    def _elements(self) -> ScanKernels:
+        return self.backend.scan_kernels(self.structure, Elements(self.backend, self.structure))
 
     @cached_property
     def _schedule(self) -> list[_HalfRound]:

@@ -138,7 +138,7 @@ def traced_model(definition: Definition) -> Model:
     dynamics, inner, leaf = (
         tracing.record(z, params, function(z, params)) for function in (nodes.dynamics, nodes.inner, nodes.leaf)
     )
-    uses_input = inner.derivatives.outputs[1][1:, -nodes.nu :].any(axis=1)
+    uses_input = np.count_nonzero(inner.derivatives.outputs[1][1:, -nodes.nu :], axis=1) > 0
     return Model(dynamics, inner, leaf, nodes.n_params, groups, uses_input, nodes.x_scale, definition.u_scale)
 
 

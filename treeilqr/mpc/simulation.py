@@ -56,11 +56,8 @@ def simulate(
     if not isinstance(controller, Controller) or not isinstance(episode, Episode):
         raise TypeError(f"simulate takes a Controller and an Episode, got {controller!r:.40} and {episode!r:.40}")
     problem, steps = controller.solver.problem, checks.count("steps", episode.steps)
-    run = Run(
-        np.empty((steps + 1, problem.nx)),
-        np.empty((steps, problem.nu)),
-        *(np.empty(steps, kind) for kind in (object, int, float, bool)),
-    )
+    status, iterations, seconds, fell_back = (np.empty(steps, kind) for kind in (object, int, float, bool))
+    run = Run(np.empty((steps + 1, problem.nx)), np.empty((steps, problem.nu)), status, iterations, seconds, fell_back)
     run.x[0] = checks.state_vector("x0", checks.real_array("x0", episode.x0), problem.nx)
     for step in _with_progress(range(steps), steps, progress):
         x = run.x[step].copy()

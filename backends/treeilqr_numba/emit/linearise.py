@@ -80,7 +80,7 @@ class _Node:
             for i, slope in slopes.items():
                 self._gradient[i].value += multiplier * slope
                 scaled = curvature * slope
-                for j in filter(lambda j, i=i: j <= i, slopes):
+                for j in [j for j in slopes if j <= i]:
                     self._hessian[i, j].value += scaled * slopes[j]
         for lower_row, i in enumerate(program.bounded.tolist(), start=n_model):
             upper_row = lower_row + len(program.bounded)

@@ -30,11 +30,8 @@ def signature(nx: int, nu: int) -> Signature:
     }
     outputs = {"x": (nx,), "u": (nu,), "costates": (nx,), "gains": (nu, nx)}
     per_node = {name: PerNode(shape) for name, shape in (inputs | outputs).items()}
-    return (
-        per_node
-        | {"x0": OWN, "P": PerNode((nx, nx))}
-        | dict.fromkeys(("results", "pool", "order", "segments", "parents", "starts", "children"), OWN)
-    )
+    own = dict.fromkeys(("results", "pool", "order", "segments", "parents", "starts", "children"), OWN)
+    return {**per_node, "x0": OWN, "P": PerNode((nx, nx)), **own}
 
 
 def emit(module: Module, nx: int, nu: int) -> None:

@@ -1,0 +1,116 @@
+// Just enough of CUDA to run the kernels on a CPU.
+// Each thread of a block is a fiber that runs alone until it reaches a barrier. The order is shuffled after
+// every barrier, and shared memory starts as NaN, so a missing barrier gives a wrong answer.
+
+#include <math.h>
+#include <ucontext.h>
+
+#include <algorithm>
+#include <cstring>
+#include <functional>
+#include <numeric>
+#include <random>
+#include <string>
+#include <utility>
+#include <vector>
+
+#define __global__
+#define __device__
+#define __constant__ const
+#define __shared__
+#define shared_memory (*emulated_shared)
+
+struct Extent { unsigned x, y; };
+static Extent threadIdx, blockIdx, blockDim, gridDim;
+double (*emulated_shared)[];
+
+static double __longlong_as_double(long long bits) {
+  double value;
+  memcpy(&value, &bits, sizeof value);
+  return value;
+}
+
+namespace emulator {
+
+constexpr size_t STACK_BYTES = 1 << 20;
+struct Fiber { ucontext_t context; char* stack = new char[STACK_BYTES]; bool is_done; };
+static std::vector<Fiber> fibers;
+static ucontext_t scheduler;
+static std::function<void()> body;
+static std::mt19937 shuffler(0);
+
+static void run_fiber() {
+  body();
+  fibers[threadIdx.x].is_done = true;
+}
+
+static std::vector<unsigned> shuffled(unsigned count) {
+  std::vector<unsigned> order(count);
+  std::iota(order.begin(), order.end(), 0);
+  std::shuffle(order.begin(), order.end(), shuffler);
+  return order;
+}
+
+// False if some threads left while others wait at a barrier.
+static bool run_block() {
+  for (unsigned thread = 0; thread < blockDim.x; ++thread) {
+    Fiber& fiber = fibers[thread];
+    getcontext(&fiber.context);
+    fiber.context.uc_stack = {fiber.stack, 0, STACK_BYTES};
+    fiber.context.uc_link = &scheduler;
+    fiber.is_done = false;
+    makecontext(&fiber.context, run_fiber, 0);
+    fiber.context.uc_stack = {};  // or AddressSanitizer would clear the stack's guards at every switch
+  }
+  unsigned n_done = 0;
+  while (n_done == 0) {
+    for (unsigned thread : shuffled(blockDim.x)) {
+      threadIdx = {thread, 0};
+      swapcontext(&scheduler, &fibers[thread].context);
+      n_done += fibers[thread].is_done;
+    }
+  }
+  return n_done == blockDim.x;
+}
+
+template <class... Parameters, size_t... I>
+bool launch(void (*kernel)(Parameters...), const unsigned* sizes, void** arguments, std::index_sequence<I...>) {
+  gridDim = {sizes[0], sizes[1]}, blockDim = {sizes[2], 1};
+  if (fibers.size() < blockDim.x) fibers.resize(blockDim.x);
+  body = [&] { kernel(*static_cast<Parameters*>(arguments[I])...); };
+  for (unsigned block : shuffled(gridDim.x * gridDim.y)) {
+    std::vector<unsigned char> shared(sizes[3], 0xff);
+    emulated_shared = reinterpret_cast<double(*)[]>(shared.data());
+    blockIdx = {block % gridDim.x, block / gridDim.x};
+    if (!run_block()) return false;
+  }
+  return true;
+}
+
+template <class... Parameters>
+bool launch(void (*kernel)(Parameters...), const unsigned* sizes, void** arguments) {
+  return launch(kernel, sizes, arguments, std::index_sequence_for<Parameters...>());
+}
+
+// A letter per parameter, in upper case for a pointer.
+template <class T> constexpr char letter = '?';
+template <> constexpr char letter<double> = 'd';
+template <> constexpr char letter<float> = 'f';
+template <> constexpr char letter<long long> = 'q';
+template <class T> constexpr char letter<T*> = letter<std::remove_const_t<T>> - 32;
+
+template <class... Parameters>
+const char* signature(void (*)(Parameters...)) {
+  static const char letters[] = {letter<Parameters>..., 0};
+  return letters;
+}
+
+}  // namespace emulator
+
+static void __syncthreads() { swapcontext(&emulator::fibers[threadIdx.x].context, &emulator::scheduler); }
+
+#define EXPORT(kernel)                                                                  \
+  extern "C" const char* signature_##kernel() { return emulator::signature(kernel); }   \
+  extern "C" bool launch_##kernel(const unsigned* sizes, void** arguments) {            \
+    return emulator::launch(kernel, sizes, arguments);                                  \
+  }

@@ -1,0 +1,128 @@
+"""A stand-in for CuPy, which compiles a `RawModule` with g++ and holds its caller to CuPy's rules.
+
+CuPy checks no argument of a raw kernel and ignores strides. It passes a Python float as `double` and an int as
+`long long`, and makes a zero grid size one. Here each of those slips is an error. Device arrays are
+array-api-strict's, so that none mixes with a NumPy array unnoticed.
+"""
+
+import contextlib
+import ctypes
+import functools
+import os
+import re
+import subprocess
+import tempfile
+import threading
+from collections import Counter
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+import array_api_strict as xp
+import numpy as np
+
+counts = Counter()
+"""Launches by kernel, and `"read"` for each copy to the host."""
+
+_DeviceArray = type(xp.asarray(0))
+_LETTERS = {np.dtype("float64"): "D", np.dtype("float32"): "F", np.dtype("int64"): "Q"}
+_lock = threading.Lock()  # the emulator has one set of fibers
+
+
+@functools.cache
+def _compiled(code):
+    names = re.findall(r"__global__ void (\w+)", code)
+    # Local binding keeps one module's kernels apart from another's of the same name.
+    flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-Wl,-Bsymbolic", "-fno-gnu-unique", "-fno-strict-aliasing"]
+    flags += ["-fsanitize=address", "-g"] * ("libasan" in os.environ.get("LD_PRELOAD", ""))
+    with tempfile.TemporaryDirectory() as folder:
+        text = "\n".join([Path(__file__).with_name("emulator.h").read_text(), code, *map("EXPORT({})".format, names)])
+        command = ["g++", *flags, "-x", "c++", "-", "-o", f"{folder}/kernels.so"]
+        done = subprocess.run(command, input=text, text=True, capture_output=True, env=os.environ | {"LD_PRELOAD": ""})
+        assert done.returncode == 0, done.stderr
+        return ctypes.CDLL(f"{folder}/kernels.so")
+
+
+def _as_c(argument):
+    """Its letter in a signature, and its value."""
+    if type(argument) is float:
+        return "d", ctypes.c_double(argument)
+    if type(argument) is int:
+        return "q", ctypes.c_longlong(argument)
+    if not isinstance(argument, _DeviceArray):
+        raise TypeError(f"a kernel cannot take a {type(argument)}")
+    array = argument._array
+    if not array.flags.c_contiguous:
+        raise ValueError("a kernel would ignore this array's strides")
+    return _LETTERS[array.dtype], ctypes.c_void_p(array.ctypes.data)
+
+
+class _Kernel:
+    max_dynamic_shared_size_bytes = 48 * 1024
+
+    def __init__(self, library, name, shared_limit):
+        self._name, self._launch, self._shared_limit = name, library[f"launch_{name}"], shared_limit
+        self._launch.restype, signature = ctypes.c_bool, library[f"signature_{name}"]
+        signature.restype = ctypes.c_char_p
+        self._signature = signature().decode()
+
+    def __call__(self, grid, block, args, *, shared_mem=0):
+        letters, values = zip(*map(_as_c, args), strict=True)
+        if "".join(letters) != self._signature:
+            raise TypeError(f"{self._name} takes {self._signature}, got {''.join(letters)}")
+        if not (min(grid) > 0 and grid[1] <= 65_535 and 0 < block[0] <= 1024 and isinstance(args, tuple)):
+            raise ValueError(f"bad launch of {self._name}: {grid}, {block}")
+        if not shared_mem <= self.max_dynamic_shared_size_bytes <= max(self._shared_limit, 48 * 1024):
+            raise ValueError(f"{self._name} may not have {shared_mem} bytes of shared memory")
+        sizes = (ctypes.c_uint * 4)(*grid, *block, shared_mem)
+        with _lock:
+            counts[self._name] += 1
+            if not self._launch(sizes, (ctypes.c_void_p * len(values))(*map(ctypes.addressof, values))):
+                raise RuntimeError(f"the threads of {self._name} disagree about a barrier")
+
+
+def _asnumpy(array):
+    counts["read"] += 1
+    return np.array(array._array if isinstance(array, _DeviceArray) else array)
+
+
+def _empty(shape, *, dtype):
+    """Memory that a kernel fails to write must not look like zeros."""
+    return xp.full(shape, np.nan, dtype=dtype)
+
+
+class _Namespace:
+    empty = staticmethod(_empty)
+
+    def __getattr__(self, name):
+        return getattr(xp, name)
+
+
+def cupy(shared_bytes=99 * 1024, edit=str, driver=13000, devices=1):
+    """`edit` changes the source before it is compiled."""
+
+    class Device(contextlib.nullcontext):
+        attributes = {"MaxSharedMemoryPerBlockOptin": shared_bytes}  # noqa: RUF012
+
+    def raw_module(*, code, options):
+        return SimpleNamespace(get_function=lambda name: _Kernel(_compiled(edit(code)), name, shared_bytes))
+
+    return SimpleNamespace(
+        RawModule=raw_module,
+        ndarray=_DeviceArray,
+        asnumpy=_asnumpy,
+        ascontiguousarray=lambda array: xp.asarray(np.ascontiguousarray(array._array)),
+        cuda=SimpleNamespace(
+            Device=Device, runtime=SimpleNamespace(driverGetVersion=lambda: driver, getDeviceCount=lambda: devices)
+        ),
+    )
+
+
+def backend(dtype="float64", **settings):
+    """The real plugin, on the stand-in."""
+    import treeilqr_cupy
+
+    with mock.patch.object(treeilqr_cupy, "load_cupy", return_value=(cupy(**settings), _Namespace())):
+        emulated = treeilqr_cupy.CupyBackend(dtype=dtype)
+    emulated.name = "emulator"
+    return emulated
