@@ -80,7 +80,15 @@ def plugins(session):
 def cuda(session):
     """The CUDA kernels with no GPU: compiled by NVRTC, and run under an emulator. It needs g++."""
     session.install("-e", ".[test,cuda13]", "nvidia-cuda-nvrtc>=13,<14")
-    pytest(session, "--backend", "emulator")
+    pytest(session, "--backend", "emulator", "tests/test_cuda.py", "tests/test_conformance.py", "tests/test_lqr.py")
+
+
+@nox.session
+def arm(session):
+    """The Numba kernels for AArch64, under QEMU."""
+    if not shutil.which("qemu-aarch64-static"):
+        session.skip("it needs Debian's qemu-user-static")
+    session.run("tests/arm.sh", session.create_tmp(), external=True)
 
 
 @nox.session

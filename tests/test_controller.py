@@ -127,9 +127,9 @@ def test_the_intersection_is_crossed_safely(seeds):
 
 @pytest.mark.only("numba")
 def test_the_highway_is_overtaken_safely(seeds):
-    runs, warm, cold = closed_loop(highway, 60, seeds)
+    runs, warm, cold = closed_loop(highway, 100, seeds)
     for seed, run in enumerate(runs):
-        gap = run.x[:, :2] - highway.true_path(60, seed)[:, :2]
+        gap = run.x[:, :2] - highway.true_path(100, seed)[:, :2]
         # Our car is turned, so its corners reach further.
         cos, sin = np.cos(run.x[:, 3:]), np.abs(np.sin(run.x[:, 3:]))
         reach = (highway.CAR + cos * highway.CAR + sin * highway.CAR[::-1]) / 2
@@ -140,12 +140,16 @@ def test_the_highway_is_overtaken_safely(seeds):
 
 @pytest.mark.only("numba")
 def test_the_controller_keeps_nothing_from_step_to_step(solver):
-    controller, sizes = ti.Controller(solver), []
+    """It counts live objects and the data of live arrays. Total memory also holds NumPy's caches."""
+    controller, sizes = ti.Controller(solver), np.zeros((3, 2))
     tracemalloc.start()
-    for steps in (50, 250):
-        for step in range(steps):
+    for index in range(3):
+        for step in range(40):
             controller.step([np.sin(step), 0], params={"target": np.cos(step)})
         gc.collect()
-        sizes.append(tracemalloc.get_traced_memory()[0])
+        data = sum(
+            trace.size for trace in tracemalloc.take_snapshot().traces if trace.domain == np.lib.tracemalloc_domain
+        )
+        sizes[index] = data, len(gc.get_objects())
     tracemalloc.stop()
-    assert sizes[1] - sizes[0] < 250 * 16
+    assert (sizes[2] <= sizes[1]).all()

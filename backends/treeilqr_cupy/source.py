@@ -78,13 +78,12 @@ def _function(name: str, tape: Tape, n_inputs: int) -> str:
     parameters = [f"const real* in{number}" for number in range(n_inputs)] + [
         f"Out{number} out{number}" for number in outputs
     ]
-    head = f"template <{', '.join(f'class Out{number}' for number in outputs)}>\n__device__ void {name}({', '.join(parameters)}) {{"
+    classes = ", ".join(f"class Out{number}" for number in outputs)
+    head = f"template <{classes}>\n__device__ void {name}({', '.join(parameters)}) {{"
     return "\n  ".join([head, *lines]) + "\n}"
 
 
 def _literal(number: float) -> str:
-    return (
-        f"(real){number!r}"
-        if math.isfinite(number)
-        else f"{'-' * (number < 0)}infinity()" + " * 0" * math.isnan(number)
-    )
+    if math.isfinite(number):
+        return f"(real){number!r}"
+    return "0 * infinity()" if math.isnan(number) else f"{'-' * (number < 0)}infinity()"

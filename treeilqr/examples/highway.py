@@ -67,8 +67,8 @@ def advice(tree: ti.Tree, x: np.ndarray, other: np.ndarray, odds: np.ndarray) ->
         lane, speed = 1 - its_lane, other[2] + 5
     elif lead < -1.5 * BOX[0]:  # it is in our lane, with room to pull out
         lane, speed = 1 - its_lane, other[2]
-    else:  # it cuts in: get clear by the shorter way
-        lane, speed = its_lane, other[2] + np.copysign(8, lead + (x[2] - other[2]) / 2)
+    else:  # it cuts in: get clear on the side where we would be in a second
+        lane, speed = its_lane, other[2] + np.copysign(8, lead + 1.0 * (x[2] - other[2]))
     return {
         "params": {"other": forecast[:, :2], "lane": LANES[lane], "speed": speed},
         "probabilities": np.where(tree.probabilities < 1, odds[tree.branch], 1),

@@ -33,7 +33,7 @@ class Rows:
 
     def holds(self, is_leaf: np.ndarray) -> np.ndarray:
         """`(n_nodes, n_rows)`. No input can change a row that does not depend on `u` at the root."""
-        holds: np.ndarray = np.where(is_leaf[:, None], self.at_leaves, self.at_inner_nodes)
+        holds = (is_leaf[:, None] & self.at_leaves) | (~is_leaf[:, None] & self.at_inner_nodes)
         holds[0] &= self.at_root & ~is_leaf[0]
         return holds
 

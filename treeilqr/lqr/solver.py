@@ -67,6 +67,7 @@ class LQRSolver:
         self._structure = structure_of(tree, self.nx, self.nu)
         self._shapes = [(tree.n_nodes, *(self.nx if axis == "x" else self.nu for axis in axes)) for axes in _AXES]
         self._zeros = [np.broadcast_to(np.zeros(shape[1:], self.backend.dtype), shape) for shape in self._shapes]
+        self._ready = [(shape, self.backend.dtype) for shape in self._shapes]
         self.backend.register_result(LQRSolution)
         with self.backend.context():
             kernel = lqr_kernel(self.backend, self._structure, self.method)
@@ -97,6 +98,12 @@ class LQRSolver:
     def _full(self, data: LQRData, batch: tuple[int, ...]) -> LQRData:
         if not isinstance(data, LQRData):
             raise TypeError(f"data must be an LQRData, got {data!r:.80}")
+        if (
+            self.backend.xp is np
+            and [type(a) is np.ndarray and (a.shape, a.dtype) for a in data] == self._ready
+            and not batch
+        ):
+            return data  # on a small tree, the general case would take as long as the solve
         arrays = []
         for name, value, shape, zeros, axes in zip(data._fields, data, self._shapes, self._zeros, _AXES, strict=True):
             array = self._array(

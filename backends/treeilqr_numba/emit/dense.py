@@ -1,12 +1,13 @@
 """Small dense algebra on rows that are cut into vectors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from treeilqr_numba.llvm.code import Code
 from treeilqr_numba.llvm.values import Pointer, Type, Value
 
 _MOST_UNROLLED_PRODUCTS = 256
+CACHE_LINE = Type("i8", 64)
 
 
 def fitting_width(size: int, lanes: int) -> int:
@@ -47,13 +48,20 @@ def multiply(
     right: Scratch,
     start: Callable[[int, int], Any],
     result: Scratch,
+    ahead: Iterator[Pointer] | None = None,
 ) -> None:
-    """`result[i, v] = start(i, v) + Σ_j left(i, j) * right[j, v]`, in tiles that fill the registers."""
+    """`result[i, v] = start(i, v) + Σ_j left(i, j) * right[j, v]`, in tiles that fill the registers.
+
+    Meanwhile each tile prefetches `depth` cache lines, from the next pointer of `ahead`.
+    """
     registers = code.target.registers
     for columns in _even_parts(vectors, 6 if registers > 16 else 3):
         for tile in _even_parts(rows, min(12, (registers - len(columns) - 1) // len(columns))):
             sums = {(i, v): code.variable(right.type, start(i, v)) for i in tile for v in columns}
+            wanted = next(ahead, None) if ahead else None
             for j in code.range(0, depth, unroll=_MOST_UNROLLED_PRODUCTS // (len(rows) * len(vectors))):
+                if wanted:
+                    (wanted + j).prefetch()
                 factors = {v: right[j, v] for v in columns}
                 for i in tile:
                     scalar = code.value(left(i, j), right.type)

@@ -4,10 +4,10 @@ Rows have the columns `(x, u, 1)`. The folded cost `G` has a row for each state,
 Its state block is symmetric, so only the tiles on and below the diagonal are computed.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from treeilqr_numba.emit.dense import Scratch, fitting_width, multiply, pieces, transposed
+from treeilqr_numba.emit.dense import CACHE_LINE, Scratch, fitting_width, multiply, pieces, transposed
 from treeilqr_numba.llvm.calls import Rows
 from treeilqr_numba.llvm.code import Code
 from treeilqr_numba.llvm.values import DOUBLE, Pointer, Value
@@ -42,7 +42,7 @@ class BackwardStep:
         # There is always a first child. Saying so spares the small sizes a trip through memory.
         index = code.variable(n_children.type)
         with code.repeat() as only_while:
-            self._fold(children[index.value])
+            self._fold(node, children[index.value])
             index.value += 1
             only_while(index.value < n_children)
         self._factorise(fail)
@@ -92,9 +92,10 @@ class BackwardStep:
         for v in self._states:
             G[nz, v] = self._packed(v, [(q, 0, nx)], {})
 
-    def _fold(self, child: Value) -> None:
+    def _fold(self, node: Value, child: Value) -> None:
         code, nx, nu, nz, F, PF, G = self._code, self._nx, self._nu, self._nz, self._F, self._PF, self._G
         A, B, c, P, p = (self._arrays[name][child] for name in ("A", "B", "c", "P", "costates"))
+        ahead = self._needed_soon(node, child)
         for i in code.range(0, nx, unroll=12):
             for v in self._all:
                 F[i, v] = self._packed(v, [(A + i * nx, 0, nx), (B + i * nu, nx, nu), (c + i, nz, 1)], {})
@@ -107,10 +108,25 @@ class BackwardStep:
             F,
             lambda i, v: self._packed(v, [(p + i, nz, 1)], {}),
             PF,
+            ahead,
         )
         for rows, vectors in (*self._lower_tiles(), (range(nx, nz), self._all)):
-            multiply(code, rows, vectors, nx, lambda i, j: F.entry(j, i), PF, lambda i, v: G[i, v], G)
+            multiply(code, rows, vectors, nx, lambda i, j: F.entry(j, i), PF, lambda i, v: G[i, v], G, ahead)
         multiply(code, [nz], self._states, nx, lambda _, j: PF.entry(j, nz), F, lambda i, v: G[i, v], G)
+
+    def _needed_soon(self, node: Value, child: Value) -> Iterator[Pointer]:
+        """A large tree does not fit the cache, so memory is fetched during the arithmetic. Nodes mostly descend by one."""
+        nx, nu, per_line = self._nx, self._nu, 8 if self._code.real == DOUBLE else 16
+        own = ("Q", node, nx * nx), ("P", node, nx * nx), ("gains", node, nu * nx)
+        following = (
+            ("A", child - 1, nx * nx),
+            ("B", child - 1, nx * nu),
+            ("M", node - 1, nu * nx),
+            ("R", node - 1, nu * nu),
+        )
+        for name, row, size in (*following[:2], *own, *following[2:]):
+            for line in range(0, size // per_line - nx // 2, nx):
+                yield self._arrays[name][row].of(CACHE_LINE) + line
 
     def _factorise(self, fail: Callable[[Value], None]) -> None:
         """`R = U'D⁻¹U`, carried through the whole input rows. `U` replaces them in `G`, and `V = -D⁻¹U`."""
