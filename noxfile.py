@@ -60,7 +60,20 @@ def install(session):
     folder = Path(session.create_tmp()).resolve()
     session.run("pip", "wheel", "-q", "--no-deps", "-w", folder, ".")
     (wheel,) = folder.glob("*.whl")
-    for source in (wheel.as_uri(), f"git+{Path.cwd().as_uri()}"):
+    # A repository of the working tree as it is, committed or not.
+    git = (
+        "git",
+        f"--git-dir={folder / 'repository'}",
+        "--work-tree=.",
+        "-c",
+        "user.name=nox",
+        "-c",
+        "user.email=nox@localhost",
+    )
+    session.run("git", "init", "-q", "--bare", folder / "repository", external=True)
+    session.run(*git, "add", "-A", external=True)
+    session.run(*git, "commit", "-q", "--allow-empty", "-m", "Snapshot", external=True)
+    for source in (wheel.as_uri(), f"git+{(folder / 'repository').as_uri()}"):
         session.install(f"treeilqr[numba,plot] @ {source}")
         with session.chdir(folder):
             session.run("treeilqr", "run", "intersection", "--backend", "numba", "--plot", "plan.png")

@@ -27,7 +27,7 @@ def hpipm():
             ours = [
                 partial(ti.LQRSolver(tree, nx, nu, backend).solve, data, x0) for backend in ("numba", "numba:threads=1")
             ]
-            times = 1e6 * in_turn([peer.solve, *ours]) / tree.n_nodes
+            times = 1e6 * in_turn([peer.solve, *ours], rounds=15) / tree.n_nodes
             np.testing.assert_allclose(ours[0]().u, peer.inputs(), atol=1e-8)
             ratios.append(times[0] / times[1:])
             print(f"{nx:4} {scenarios:10} {times[0]:14.3f} {times[1]:13.3f} {ratios[-1][0]:6.2f} {ratios[-1][1]:11.2f}")

@@ -4,6 +4,7 @@ python -m benchmarks.limits [scaling] [million] [startup] [roofline] [memory]
 """
 
 import resource
+import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -26,14 +27,14 @@ def _in_new_process(function, *arguments):
 
 def _springs_per_node(shape):
     springs = example("springs")
-    small = springs.make_problem(3, 2, 1)
-    ti.Solver(small, "numba").solve(springs.X0)  # so that the compiler's own memory is not counted
-    before = _peak_megabytes()
     problem = springs.make_problem(*shape)
+    ti.Solver(problem, "numba").solve(springs.X0)  # so that the compiler's own memory is not counted
+    tracemalloc.start()
     solve = partial(ti.Solver(problem, "numba").solve, springs.X0, **springs.solve_arguments(problem.tree, springs.X0))
     solution, n = solve(), problem.tree.n_nodes
     assert solution.converged
-    memory = 1024 * (_peak_megabytes() - before) / n
+    memory = tracemalloc.get_traced_memory()[1] / 1024 / n
+    tracemalloc.stop()
     return n, solution.iterations, 1e6 * in_turn([solve])[0] / n / solution.iterations, memory
 
 

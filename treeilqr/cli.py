@@ -81,7 +81,7 @@ def _plan(options: argparse.Namespace, example: ModuleType, solver: ti.Solver) -
     began = time.perf_counter()
     solution = solver.solve(example.X0, **arguments).to_numpy()
     milliseconds = 1e3 * (time.perf_counter() - began)
-    print(f"{solution.status}: {solution.message} It took {milliseconds:.1f} ms.")
+    print(f"{solution.status}: {solution.message} It took {milliseconds:.0f} ms, with any compiling.")
     print(f"cost {solution.cost:.6g}, violation {solution.violation:.1e}, first input {np.round(solution.u[0], 4)}")
     if options.plot:
         pictures.draw_plan(example, solver.problem, solution, arguments.get("params", {})).savefig(options.plot)

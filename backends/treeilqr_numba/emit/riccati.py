@@ -119,7 +119,11 @@ def _backward(code: Code, declared: Signature, nx: int, nu: int) -> None:
         n_children = starts[node + 1] - first
         for has_children in code.either(n_children > 0):
             if has_children:
-                step.inner(node, children + first, n_children, fail)
+                following = order[code.larger(place - 1, 0)]
+                its_child = children[
+                    code.smaller(starts[following], arguments.length("children") - 1)
+                ]  # kept in range, as it may be a leaf
+                step.inner(node, children + first, n_children, (following, its_child), fail)
             else:
                 step.leaf(node)
     code.leave(-1)

@@ -35,14 +35,21 @@ class BackwardStep:
             for index in code.range(0, size, unroll=16):
                 arrays[name][node][index] = 0
 
-    def inner(self, node: Value, children: Pointer, n_children: Value, fail: Callable[[Value], None]) -> None:
-        """`fail` gets the condition that a pivot is not positive."""
+    def inner(
+        self,
+        node: Value,
+        children: Pointer,
+        n_children: Value,
+        following: tuple[Value, Value],
+        fail: Callable[[Value], None],
+    ) -> None:
+        """`following` is the next node and its first child. `fail` gets the condition that a pivot is not positive."""
         code, G = self._code, self._G
         self._load_cost(node)
         # There is always a first child. Saying so spares the small sizes a trip through memory.
         index = code.variable(n_children.type)
         with code.repeat() as only_while:
-            self._fold(node, children[index.value])
+            self._fold(children[index.value], self._needed_soon(node, *following))
             index.value += 1
             only_while(index.value < n_children)
         self._factorise(fail)
@@ -92,10 +99,9 @@ class BackwardStep:
         for v in self._states:
             G[nz, v] = self._packed(v, [(q, 0, nx)], {})
 
-    def _fold(self, node: Value, child: Value) -> None:
+    def _fold(self, child: Value, ahead: Iterator[Pointer]) -> None:
         code, nx, nu, nz, F, PF, G = self._code, self._nx, self._nu, self._nz, self._F, self._PF, self._G
         A, B, c, P, p = (self._arrays[name][child] for name in ("A", "B", "c", "P", "costates"))
-        ahead = self._needed_soon(node, child)
         for i in code.range(0, nx, unroll=12):
             for v in self._all:
                 F[i, v] = self._packed(v, [(A + i * nx, 0, nx), (B + i * nu, nx, nu), (c + i, nz, 1)], {})
@@ -114,15 +120,15 @@ class BackwardStep:
             multiply(code, rows, vectors, nx, lambda i, j: F.entry(j, i), PF, lambda i, v: G[i, v], G, ahead)
         multiply(code, [nz], self._states, nx, lambda _, j: PF.entry(j, nz), F, lambda i, v: G[i, v], G)
 
-    def _needed_soon(self, node: Value, child: Value) -> Iterator[Pointer]:
-        """A large tree does not fit the cache, so memory is fetched during the arithmetic. Nodes mostly descend by one."""
+    def _needed_soon(self, node: Value, next_node: Value, next_child: Value) -> Iterator[Pointer]:
+        """A large tree does not fit the cache, so memory is fetched during the arithmetic."""
         nx, nu, per_line = self._nx, self._nu, 8 if self._code.real == DOUBLE else 16
         own = ("Q", node, nx * nx), ("P", node, nx * nx), ("gains", node, nu * nx)
         following = (
-            ("A", child - 1, nx * nx),
-            ("B", child - 1, nx * nu),
-            ("M", node - 1, nu * nx),
-            ("R", node - 1, nu * nu),
+            ("A", next_child, nx * nx),
+            ("B", next_child, nx * nu),
+            ("M", next_node, nu * nx),
+            ("R", next_node, nu * nu),
         )
         for name, row, size in (*following[:2], *own, *following[2:]):
             for line in range(0, size // per_line - nx // 2, nx):
