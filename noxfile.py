@@ -126,7 +126,7 @@ def run_asv(session, *arguments):
     commit = session.run("git", "rev-parse", "HEAD", external=True, silent=True).strip()
     session.run("asv", "machine", "--yes")
     options = "--python=same", "--set-commit-hash", commit, "--show-stderr"
-    session.run("asv", "run", *options, *arguments, env={"PYTHONPATH": str(Path.cwd())})
+    session.run("asv", "run", *options, *arguments, env={"ASV_PYTHONPATH": str(Path.cwd())})
 
 
 @nox.session

@@ -86,6 +86,17 @@ def test_a_dask_campaign_survives_the_death_of_a_worker(solver, tmp_path):
         np.testing.assert_array_equal(run.x, expected.x)
 
 
+@pytest.mark.only("numba")
+def test_problems_can_be_built_and_solved_in_several_threads():
+    def first_input(limit):
+        keywords = cart(dynamics=lambda x, u, p: x + 0.3 * np.array([np.sin(x[1]), u[0]]))
+        return ti.Solver(ti.Problem(**keywords), "numba").solve([5, 0], u_bounds=(-limit, limit)).u[0, 0]
+
+    limits = np.linspace(0.1, 0.5, 8)
+    with ThreadPoolExecutor(4) as executor:
+        np.testing.assert_allclose(list(executor.map(first_input, limits)), -limits, atol=1e-5)
+
+
 def test_a_progress_bar_can_be_asked_for(capsys):
     solver = ti.Solver(ti.Problem(**cart()), "numpy")
     ti.simulate(ti.Controller(solver), ti.Episode([0.1, 0], cart_plant, steps=3), progress=True)

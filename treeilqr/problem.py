@@ -11,6 +11,7 @@ from treeilqr import checks
 from treeilqr.backend import Backend
 from treeilqr.model.definition import KINDS, Bounds, Definition, read_constraints, split_bounds
 from treeilqr.model.nodes import Model, native_model, traced_model
+from treeilqr.model.symbols import TRACING_LOCK
 from treeilqr.tree import Tree
 
 Function = Callable[..., Any]
@@ -87,7 +88,8 @@ class Problem:
         )
         self._rate_bounds = definition.rate_bounds
         # A traced problem keeps no user function, so it pickles whatever those were.
-        self._source = traced_model(definition) if self.autodiff == "trace" else definition
+        with TRACING_LOCK:
+            self._source = traced_model(definition) if self.autodiff == "trace" else definition
 
     def _model(self, backend: Backend) -> Model:
         if isinstance(self._source, Model):

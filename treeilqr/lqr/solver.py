@@ -1,5 +1,6 @@
 """The tree LQR on its own."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +31,7 @@ class LQRSolution:
     _code: Any
     _nonconvex_node: Any
     _culprit: Any = None
+    _to_numpy: Callable[[Array], np.ndarray] = np.asarray
 
     @property
     def status(self) -> Any:
@@ -46,6 +48,11 @@ class LQRSolution:
         culprits = self._culprit or [""] * codes.size
         messages = list(map(_message, codes.flat, nodes.flat, culprits))
         return messages if codes.ndim else messages[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds NumPy arrays, which open anywhere and keep their precision."""
+        arrays = map(self._to_numpy, (self.x, self.u, self.costates, self.gains))
+        return LQRSolution, (*arrays, np.asarray(self._code), np.asarray(self._nonconvex_node), self._culprit)
 
     def _flatten(self) -> tuple[tuple[Any, ...], None]:
         return (self.x, self.u, self.costates, self.gains, self._code, self._nonconvex_node), None
@@ -133,7 +140,7 @@ class LQRSolver:
             )
             return LQRSolution(*result[:4], where((code == 0) | is_sound, code, int(Status.NOT_FINITE)), node)
         if finite is True and node < 0:
-            return LQRSolution(*result[:4], int(Status.CONVERGED), -1)
+            return LQRSolution(*result[:4], int(Status.CONVERGED), -1, None, backend.to_numpy)
 
         node, finite = (backend.to_numpy(part) if backend.owns(part) else np.asarray(part) for part in (node, finite))
         code = np.where(node >= 0, Status.NOT_CONVEX, np.where(finite, Status.CONVERGED, Status.NOT_FINITE))
@@ -143,7 +150,7 @@ class LQRSolver:
             for number, member in enumerate(np.ndindex(code.shape)):
                 if code[member] and (culprit := self._first_not_finite([array[member] for array in on_host])):
                     code[member], culprits[number] = Status.NOT_FINITE, culprit
-        return LQRSolution(*result[:4], code if code.ndim else int(code), node, culprits)
+        return LQRSolution(*result[:4], code if code.ndim else int(code), node, culprits, backend.to_numpy)
 
     def _first_not_finite(self, arrays: list[np.ndarray]) -> str:
         *fields, x0 = arrays

@@ -208,7 +208,8 @@ def _holds_symbols(value: Any) -> bool:
     return isinstance(value, _Traced | ca.SX)
 
 
-_PATCH_LOCK = threading.RLock()
+TRACING_LOCK = threading.RLock()
+"""One trace at a time: it patches NumPy, and CasADi's symbols share state."""
 
 
 @contextmanager
@@ -227,7 +228,7 @@ def dispatching_constructors() -> Iterator[None]:
         return construct
 
     tracer = threading.get_ident()
-    with _PATCH_LOCK:
+    with TRACING_LOCK:
         originals = {name: getattr(np, name) for name in ("array", "asarray")}
         mode = ca.GlobalOptions.getNumpyMode()
         try:

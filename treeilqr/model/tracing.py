@@ -10,7 +10,7 @@ import numpy as np
 from treeilqr.backend import Tape, TapedFunction
 from treeilqr.model import array_functions  # noqa: F401  (registers the overrides)
 from treeilqr.model.lowering import to_tape
-from treeilqr.model.symbols import TraceError, dispatching_constructors, entries, matrix, traced
+from treeilqr.model.symbols import TRACING_LOCK, TraceError, dispatching_constructors, entries, matrix, traced
 
 
 def symbols(size: int) -> Any:
@@ -96,5 +96,6 @@ def record(z: Any, params: Any, values: Any) -> TapedFunction:
 
 def record_scalar_function(function: Callable[..., Sequence[Any]], n_arguments: int) -> Tape:
     """The tape of an array API function of scalars, whose first argument is the namespace."""
-    arguments = symbols(n_arguments)
-    return to_tape([matrix(arguments)], [matrix(list(function(np, *arguments)))], vectors=1)
+    with TRACING_LOCK:
+        arguments = symbols(n_arguments)
+        return to_tape([matrix(arguments)], [matrix(list(function(np, *arguments)))], vectors=1)

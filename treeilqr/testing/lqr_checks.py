@@ -1,5 +1,7 @@
 """Conformance checks of the tree LQR, with both methods."""
 
+import pickle
+
 import numpy as np
 from numpy.testing import assert_array_equal
 
@@ -33,7 +35,7 @@ def lqr_siblings_share_their_parents_input(backend: Backend) -> None:
     data = ti.LQRData(A=1, B=1, Q=np.reshape([0, 1, 1], (3, 1, 1)), R=1)
     for method in _METHODS:
         solution = ti.LQRSolver(ti.Tree([-1, 0, 0]), 1, 1, backend, method).solve(data, [1])
-        assert_close(backend, solution.costates, [[2 / 3], [1 / 3], [1 / 3]])
+        assert_close(backend, pickle.loads(pickle.dumps(solution)).costates, [[2 / 3], [1 / 3], [1 / 3]])
 
 
 def lqr_batch_members_are_independent(backend: Backend) -> None:
