@@ -71,17 +71,17 @@ class Newton:
         )
         is_idle = (residual > 0.9 * progress.best_residual) & s.logical_not(search.measurable)
         progress = Progress(
-            progress.iterations + 1,
-            step,
-            s.where(is_solved, search.decrease, 0.0),
-            s.where(is_solved, progress.gain + step * search.decrease, progress.gain),
-            repair,
-            s.where(is_solved, search.blocked, 0.0),
-            s.where(is_solved, search.merit_penalty, progress.merit_penalty),
-            s.where(damping < _LEAST_DAMPING, 0.0, damping),
-            s.minimum(residual, progress.best_residual),
-            s.where(is_idle, progress.idle_steps + 1, 0),
-            s.where(is_solved, s.where(search.blocked > 0, _NOT_FINITE, _STALLED), _NOT_CONVEX),
+            iterations=progress.iterations + 1,
+            step=step,
+            decrease=s.where(is_solved, search.decrease, 0.0),
+            gain=s.where(is_solved, progress.gain + step * search.decrease, progress.gain),
+            repair=repair,
+            blocked=s.where(is_solved, search.blocked, 0.0),
+            merit_penalty=s.where(is_solved, search.merit_penalty, progress.merit_penalty),
+            damping=s.where(damping < _LEAST_DAMPING, 0.0, damping),
+            best_residual=s.minimum(residual, progress.best_residual),
+            idle_steps=s.where(is_idle, progress.idle_steps + 1, 0),
+            failure=s.where(is_solved, s.where(search.blocked > 0, _NOT_FINITE, _STALLED), _NOT_CONVEX),
         )
         policy = backend.cond(is_solved, lambda: Policy(direction, result.gains), lambda: state.policy)
         return backend.cond(step > 0, moved, lambda: point), progress, policy
