@@ -42,13 +42,17 @@ class SolvedShare(Benchmark):
     unit = "share"
 
     def setup_cache(self):
-        return {(name, solver): list(_iterations(name, solver)) for name in self.params[0] for solver in self.params[1]}
+        return {
+            (name, solver): list(iterations_to_solve(name, solver))
+            for name in self.params[0]
+            for solver in self.params[1]
+        }
 
     def track_share(self, iterations, name, solver, limit):
         return float(np.mean(np.array(iterations[name, solver]) <= limit))
 
 
-def _iterations(name, which):
+def iterations_to_solve(name, which):
     module = example(name)
     problem = module.make_problem()
     if which == "ipopt":
