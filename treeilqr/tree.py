@@ -89,13 +89,10 @@ class Tree:
     @cached_property
     def branch(self) -> np.ndarray:
         """`(n_nodes,)`: which child was taken at the latest branching; 0 before any."""
-        starts, children = child_lists(self)
-        rank = np.zeros(self.n_nodes, dtype=np.int64)
-        rank[children] = np.arange(self.n_nodes - 1) - starts[self.parents[children]]
         has_siblings = (self.parents >= 0) & (self._n_children[self.parents] > 1)
         # Numbers grow along a path, so the largest is the latest.
         latest = along_paths(self, np.where(has_siblings, np.arange(self.n_nodes), 0), np.maximum)
-        return _frozen(rank[latest])
+        return _frozen(sibling_rank(self)[latest])
 
     def path(self, node: int) -> np.ndarray:
         """The nodes from the root to `node`, both included."""
@@ -114,6 +111,14 @@ def child_lists(tree: Tree) -> tuple[np.ndarray, np.ndarray]:
     """`(starts, children)`: node `k` has the children `children[starts[k] : starts[k + 1]]`, ascending."""
     starts = np.concatenate([[0], np.cumsum(tree._n_children)])
     return starts, np.argsort(tree.parents[1:], kind="stable") + 1
+
+
+def sibling_rank(tree: Tree) -> np.ndarray:
+    """`(n_nodes,)`: each node's place among its parent's children."""
+    starts, children = child_lists(tree)
+    rank = np.zeros(tree.n_nodes, dtype=np.int64)
+    rank[children] = np.arange(tree.n_nodes - 1) - starts[tree.parents[children]]
+    return rank
 
 
 def leaf_mask(tree: Tree) -> np.ndarray:

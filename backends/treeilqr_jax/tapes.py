@@ -1,6 +1,6 @@
 """Run a long tape as a loop over groups of like operations.
 
-Written out, a tape of some thousand operations takes XLA many minutes to compile. As a table that one short
+Written out, a tape of some thousand operations is very slow for XLA to compile. As a table that one short
 loop reads, it takes the same second whatever its length.
 """
 

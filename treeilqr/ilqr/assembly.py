@@ -5,7 +5,6 @@ from functools import cache
 from treeilqr.backend import Backend, NodeKernels, NodeProgram, Structure, Tape, TapedFunction
 from treeilqr.ilqr import penalty
 from treeilqr.ilqr.node_kernels import ArrayKernels
-from treeilqr.ilqr.repair import hessian_blocks
 from treeilqr.ilqr.rows import Rows
 from treeilqr.model.nodes import Model
 from treeilqr.model.tracing import record_scalar_function
@@ -25,7 +24,7 @@ def node_kernels(backend: Backend, structure: Structure, model: Model, rows: Row
         leaf,
         rows.is_equality,
         rows.bounded,
-        hessian_blocks(model, exact),
+        default.blocks,
         *_penalty_tapes(),
         exact,
     )

@@ -40,7 +40,8 @@ class ArrayKernels:
         self._structure, self._rows = structure, rows
         self._dynamics = differentiated(backend, model.dynamics)
         self._node = NodeFunction(backend, structure, model)
-        self._deficit = Deficit(backend, hessian_blocks(model, exact))
+        self.blocks = hessian_blocks(model, exact)
+        self._deficit = Deficit(backend, self.blocks)
         self._parent = Take(backend, structure.parents[1:])
         self._sum_children = SumInto(backend, structure.parents[1:], structure.n_nodes)
         self._bounded = backend.constant(rows.bounded)

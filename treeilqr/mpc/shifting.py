@@ -3,7 +3,7 @@
 import numpy as np
 
 from treeilqr.solution import WarmStart
-from treeilqr.tree import Tree, child_lists, leaf_mask
+from treeilqr.tree import Tree, child_lists, leaf_mask, sibling_rank
 
 _MOST_KEPT = 64
 
@@ -40,9 +40,7 @@ class Shifter:
 
     def _plan_sources(self, first: int) -> np.ndarray:
         tree, starts, children = self._tree, self._starts, self._children
-        n_children = np.diff(starts)
-        rank = np.zeros(tree.n_nodes, dtype=np.int64)
-        rank[children] = np.arange(tree.n_nodes - 1) - starts[tree.parents[children]]
+        n_children, rank = np.diff(starts), sibling_rank(tree)
         sources = self._successor.copy()
         sources[0] = first
         by_stage = np.split(np.argsort(tree.stage, kind="stable"), np.cumsum(np.bincount(tree.stage))[:-1])
