@@ -45,6 +45,7 @@ class ArgumentReader:
         self._weights = self._floored(tree.weight)
         self._params = self._read_params({}, ())
         self._limits, self._caps = self._bound_rows(problem._x_bounds, problem._u_bounds, tree.weight)
+        self._counts = self._count(self._weights.share, self._caps)
         self._first_input = _inside(np, problem._u_bounds)
 
     def read(
@@ -216,11 +217,18 @@ class ArgumentReader:
                 warm.penalty, options.penalty, min(_MOST_WARM_PENALTY * options.penalty, options.max_penalty)
             )
             smoothing = xp.where(warm.penalty > 0, warm.smoothing, options.smoothing)
+        counts = self._counts if instance.caps is self._caps else self._count(instance.share, instance.caps)
+        numbers = [penalty, smoothing, *counts]
         if batch:
-            penalty, smoothing = (xp.broadcast_to(value, batch) for value in (penalty, smoothing))
+            numbers = [xp.broadcast_to(number, batch) for number in numbers]
         elif xp is np:
-            penalty, smoothing = float(penalty), float(smoothing)
-        return Start(Point(x / model.x_scale, u / model.u_scale, costates, estimates), penalty, smoothing)
+            numbers = list(map(float, numbers))
+        return Start(Point(x / model.x_scale, u / model.u_scale, costates, estimates), *numbers)
+
+    def _count(self, share: Array, caps: Array) -> tuple[Array, Array]:
+        """`Start.n_nodes` and `Start.n_inequalities`."""
+        xp = self._namespace(share, caps)
+        return xp.sum(share, axis=-1), xp.sum(share * xp.sum((caps > 0) & ~self._rows.is_equality, axis=-1), axis=-1)
 
 
 def _inside(xp: Any, bounds: Bounds) -> Array:

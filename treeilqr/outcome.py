@@ -7,7 +7,7 @@ import numpy as np
 from treeilqr.backend import Backend, Instance
 from treeilqr.backend.kernels import Array, Scalar
 from treeilqr.ilqr.rows import Rows
-from treeilqr.ilqr.state import State
+from treeilqr.ilqr.state import Ending
 from treeilqr.model.nodes import Model
 
 
@@ -42,37 +42,41 @@ class Unscaler:
         self._row_scale = backend.constant(rows.scale)
         self._mirror = backend.constant(-1.0 * rows.is_equality)
 
-    def __call__(self, instance: Instance, state: State) -> Outcome:
-        xp, nx = self._backend.xp, self._nx
-        evaluation, defects, _, kkt_residual = state.report
+    def __call__(self, instance: Instance, ending: Ending) -> Outcome:
+        """Of one solve, or of a batch."""
+        xp, nx, evaluation = self._backend.xp, self._nx, ending.evaluation
         excess = xp.maximum(evaluation.rows, self._mirror * evaluation.rows)
         is_hard = instance.caps == xp.inf
-        soft_costs = xp.sum(xp.where(is_hard, 0.0, instance.caps) * excess, axis=1)
-        node_costs = instance.weight * evaluation.costs + soft_costs
+        soft_costs = xp.sum(xp.where(is_hard, 0.0, instance.caps) * excess, axis=-1)
         excess = xp.where(is_hard, excess * self._row_scale, 0.0)
-        costates = state.point.costates / self._x_scale
-        cost, violation = self._backend.read(
-            xp.sum(node_costs), xp.maximum(xp.max(excess), xp.max(xp.abs(defects) * self._x_scale))
-        )
-
-        def whole(count: Scalar) -> Scalar:  # a compiled loop may count in floats
-            return int(count) if isinstance(count, float) else count
-
+        costates = ending.point.costates / self._x_scale
+        cost = xp.sum(instance.weight * evaluation.costs + soft_costs, axis=-1)
+        defects = xp.abs(ending.defects) * self._x_scale
+        violation = xp.maximum(xp.max(excess, axis=(-2, -1)), xp.max(defects, axis=(-2, -1)))
+        if excess.ndim == 2:
+            cost, violation = self._backend.read(cost, violation)
         return Outcome(
-            x=state.point.x[:, :nx] * self._x_scale[:nx],
-            u=state.point.u * self._u_scale,
-            costates=costates[:, :nx],
+            x=ending.point.x[..., :nx] * self._x_scale[:nx],
+            u=ending.point.u * self._u_scale,
+            costates=costates[..., :nx],
             multipliers=evaluation.multipliers / self._row_scale,
-            gains=state.policy.gains[:, :, :nx] * self._gain_scale,
+            gains=ending.policy.gains[..., :nx] * self._gain_scale,
             node_costs=evaluation.costs + soft_costs / xp.where(instance.weight > 0, instance.weight, 1.0),
             cost=cost,
-            code=whole(state.status),
-            iterations=whole(state.progress.iterations),
-            kkt_residual=kkt_residual,
+            code=self._whole(ending.status),
+            iterations=self._whole(ending.iterations),
+            kkt_residual=ending.kkt_residual,
             violation=violation,
             excess=excess,
-            rate_costates=costates[:, nx:],
+            rate_costates=costates[..., nx:],
             share=instance.share,
-            penalty=state.targets.penalty,
-            smoothing=state.relaxation.smoothing / self._backend.scalars.maximum(state.targets.cost_scale, 1.0),
+            penalty=ending.penalty,
+            smoothing=ending.smoothing,
         )
+
+    def _whole(self, count: Scalar) -> Scalar:
+        """A fused loop may count in floats."""
+        xp = self._backend.xp
+        if isinstance(count, int | float):
+            return int(count)
+        return xp.astype(count, xp.int64) if xp.isdtype(count.dtype, "real floating") else count

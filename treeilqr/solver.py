@@ -1,20 +1,22 @@
 """The solver that users call."""
 
 import time
+from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from treeilqr import transport
 from treeilqr.arguments import ArgumentReader
-from treeilqr.backend import Backend, Instance, Point, load_backend, unstack
+from treeilqr.backend import Backend, Instance, load_backend, unstack
 from treeilqr.backend.contract import map_nested
 from treeilqr.ilqr.assembly import node_kernels
-from treeilqr.ilqr.diagnosis import find_culprit
-from treeilqr.ilqr.driver import Driver
+from treeilqr.ilqr.diagnosis import Suspect, find_culprit
+from treeilqr.ilqr.driver import Driver, Zeros
 from treeilqr.ilqr.rows import Rows
-from treeilqr.ilqr.state import Start, State
+from treeilqr.ilqr.state import Ending, Start
 from treeilqr.ilqr.watch import Watch
 from treeilqr.lqr.methods import choose_method, lqr_kernel, structure_of
 from treeilqr.options import Options, for_precision
@@ -48,16 +50,19 @@ class Solver:
             self._model = model = problem._model(backend)
             self._structure = structure = structure_of(problem.tree, len(model.x_scale), problem.nu)
             rows = Rows(model, problem.nx)
-            self._kernels = node_kernels(backend, structure, model, rows, options.hessian != "gauss-newton")
-            self._driver = Driver(
-                backend, self._kernels, lqr_kernel(backend, structure, self.method), options, structure, rows
-            )
+            kernels = node_kernels(backend, structure, model, rows, options.hessian != "gauss-newton")
+            lqr = lqr_kernel(backend, structure, self.method)
+            driver = partial(Driver, options=options, zeros=Zeros.on(backend, structure, rows.size))
             self._arguments = ArgumentReader(problem, model, rows, backend, options)
             self._unscale = Unscaler(backend, model, rows, problem.nx)
         self._origin = Origin(problem.tree, rows, options, backend)
-        self._watch = Watch(backend, self._driver, options) if Watch.is_needed(options) else None
-        self._run_one, self._finish_one = backend.jit(self._run), backend.jit(self._finish)
-        self._run_batch = backend.jit(backend.batched(self._run, problem.tree.n_nodes))
+        run = backend.fuse_loop(lambda *parts: driver(*parts).run, kernels, lqr)
+        self._run_one = backend.jit(partial(self._run, run))
+        self._run_batch = backend.jit(partial(self._run, backend.batched(run, problem.tree.n_nodes)))
+        self._watch, self._finish_one = None, backend.jit(self._finish)
+        if Watch.is_needed(options):
+            iterate = backend.fuse_loop(lambda *parts: driver(*parts).iterate, kernels, lqr)
+            self._watch = Watch(backend, driver(backend, kernels, lqr), iterate, options)
         self._parcel = transport.Parcel(Solver, (problem, backend.config or backend, self.method, options))
         backend.register_result(Solution)
 
@@ -131,29 +136,22 @@ class Solver:
         if self._watch is None:
             return self._solution(instance, *self._run_one(instance, start))
         self._refuse_tracing((instance, start))
-        state, history = self._watch.run(instance, start, began, self._finish_one)
-        solution = self._solution(instance, *self._finish_one(instance, state))
+        ending, history = self._watch.run(instance, start, began, self._finish_one)
+        solution = self._solution(instance, *self._finish_one(instance, ending))
         solution.history = history
         if self.options.verbose:
             print(solution.message)
         return solution
 
-    def _run(self, instance: Instance, start: Start) -> tuple[Outcome, Point]:
-        penalty, smoothing = (value if isinstance(value, float) else self.backend.read(value)[0] for value in start[1:])
-        return self._finish(instance, self._driver.run(instance, Start(start.point, penalty, smoothing)))
+    def _run(self, run: Callable[..., Ending], instance: Instance, start: Start) -> tuple[Outcome, Suspect]:
+        return self._finish(instance, run(instance, start))
 
-    def _finish(self, instance: Instance, state: State) -> tuple[Outcome, Point]:
-        """The results, and the point at which to look for a NaN."""
-        progress, point, direction = state.progress, state.point, state.policy.direction
-        further = progress.blocked - progress.step
-        suspect = self.backend.cond(
-            (state.status == int(Status.NOT_FINITE)) & (progress.blocked > 0) & (progress.idle_steps > 0),
-            lambda: point._replace(x=point.x + further * direction.x, u=point.u + further * direction.u),
-            lambda: point,
+    def _finish(self, instance: Instance, ending: Ending) -> tuple[Outcome, Suspect]:
+        return self._unscale(instance, ending), Suspect(
+            *ending.point[:2], *ending.policy.direction[:2], ending.step_to_nan
         )
-        return self._unscale(instance, state), suspect
 
-    def _solution(self, instance: Instance, outcome: Outcome, suspect: Point) -> Solution:
+    def _solution(self, instance: Instance, outcome: Outcome, suspect: Suspect) -> Solution:
         backend = self.backend
         if backend.is_traced(outcome):
             return Solution(outcome, self._origin)
@@ -166,10 +164,12 @@ class Solver:
             culprits[member] = self._culprit(*map_nested(lambda array, i=member: array[i, ...], (instance, suspect)))
         return Solution(outcome, self._origin, culprits)
 
-    def _culprit(self, instance: Instance, point: Point) -> str:
+    def _culprit(self, instance: Instance, suspect: Suspect) -> str:
         names = [name for name, value in self.problem.params.items() for _ in range(value.size)]
-        instance, point = map_nested(self.backend.to_numpy, (instance, point))
-        return find_culprit(self.backend, self._structure, self._model, self._origin.rows, instance, point, names)
+        instance, suspect = map_nested(
+            lambda part: part if isinstance(part, float) else self.backend.to_numpy(part), (instance, suspect)
+        )
+        return find_culprit(self.backend, self._structure, self._model, self._origin.rows, instance, suspect, names)
 
     def _to_backend(self, nest: Any) -> Any:
         return map_nested(
@@ -186,6 +186,5 @@ class Solver:
 
 
 def _solve_member(solver: Solver, inputs: tuple[Instance, Start]) -> Solution:
-    instance, start = inputs
     with solver.backend.context():
-        return solver._solve(instance, Start(start.point, *map(float, start[1:])), time.perf_counter())
+        return solver._solve(*inputs, time.perf_counter())

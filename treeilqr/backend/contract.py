@@ -196,10 +196,12 @@ class Backend:
     def fuse_loop(
         self, build: Callable[["Backend", NodeKernels, LQRKernel], T], kernels: NodeKernels, lqr: LQRKernel
     ) -> T:
-        """The driver's loop, which `build` makes from a backend and kernels.
+        """One of the driver's loops, which `build` makes from a backend and kernels.
 
-        The loop uses `scalars`, the control flow above, the kernels and `xp.asarray(array, copy=True)`, and
-        nothing else. So a plugin with no array compiler can still compile it, by passing stand-ins for those.
+        It is a function from nests of arrays and scalars to one such nest. It uses `dtype`, `scalars`, `cond`,
+        `first_true`, `while_loop`, `first_accepted`, the kernels, arrays from `constant` and
+        `xp.asarray(array, copy=True)`, and nothing else. So a plugin with no array compiler can still compile
+        it, by passing stand-ins for those. It may give every scalar as a float. `batched` gets what this returns.
         """
         return build(self, kernels, lqr)
 
@@ -218,8 +220,11 @@ def map_nested(function: Callable[..., Any], *nests: Any) -> Any:
 
 
 def unstack(nest: Any) -> list[Any]:
-    """The members of a nest of arrays that share a leading axis."""
+    """The members of a nest of arrays that share a leading axis. A member's single numbers become floats."""
     leaf = nest
     while isinstance(leaf, tuple):
         leaf = leaf[0]
-    return [map_nested(lambda array, i=index: array[i, ...], nest) for index in range(leaf.shape[0])]
+    return [
+        map_nested(lambda array, i=index: array[i, ...] if array.ndim > 1 else float(array[i]), nest)
+        for index in range(leaf.shape[0])
+    ]

@@ -22,13 +22,14 @@ class OuterLoop:
     def __init__(self, backend: Backend, options: Options) -> None:
         self._backend, self._options = backend, options
 
-    def start(self, start: Start, n_nodes: Scalar, n_inequalities: Scalar) -> tuple[Relaxation, Targets]:
-        is_smoothed = (n_inequalities > 0) & (start.smoothing >= _LEAST_SMOOTHING_PER_TOL * self._options.tol)
+    def start(self, start: Start) -> tuple[Relaxation, Targets]:
+        is_smoothed = (start.n_inequalities > 0) & (start.smoothing >= _LEAST_SMOOTHING_PER_TOL * self._options.tol)
         relaxation = Relaxation(
             start.point.duals, start.penalty, self._backend.scalars.where(is_smoothed, start.smoothing, 0.0)
         )
         cost_scale = 0.0 if self._options.adaptive else 1.0
-        return relaxation, Targets(start.penalty, *self._loose(start.penalty), cost_scale, n_nodes, n_inequalities)
+        inner, feasibility = self._loose(start.penalty)
+        return relaxation, Targets(start.penalty, inner, feasibility, cost_scale, start.n_nodes, start.n_inequalities)
 
     def measure_cost(self, targets: Targets, model: Linearisation) -> Targets:
         """A steep cost would overwhelm the first penalty, and drag the plan far outside its bounds."""

@@ -1,10 +1,12 @@
 """Find the function and the node behind a number that is not finite."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from treeilqr.backend import Backend, Instance, Point, Structure
+from treeilqr.backend import Backend, Instance, Structure
+from treeilqr.backend.kernels import Array, Scalar
 from treeilqr.ilqr.functions import NodeFunction, differentiated
 from treeilqr.ilqr.rows import Rows
 from treeilqr.model.nodes import Model
@@ -15,20 +17,31 @@ _REMEDY = (
 )
 
 
+class Suspect(NamedTuple):
+    """Where to look: at the last iterate, moved by `step` along the last direction."""
+
+    x: Array
+    u: Array
+    dx: Array
+    du: Array
+    step: Scalar
+
+
 def find_culprit(
     backend: Backend,
     structure: Structure,
     model: Model,
     rows: Rows,
     instance: Instance,
-    point: Point,
+    suspect: Suspect,
     param_names: list[str],
 ) -> str:
-    """`instance` and `point` hold NumPy arrays. `param_names` has one name per column of the parameters."""
-    nx = len(rows.bounded) - structure.nu
-    if not np.isfinite(point.x[0]).all():
-        return f"{'u_prev' if np.isfinite(point.x[0, :nx]).all() else 'x0'} is not finite. Check the measurement."
-    for subject, is_bad in _suspects(backend, structure, model, rows, instance, point):
+    """`instance` and `suspect` hold NumPy arrays. `param_names` has one name per column of the parameters."""
+    nx, (x, u, dx, du, step) = len(rows.bounded) - structure.nu, suspect
+    z = np.hstack([x + step * dx, u + step * du] if step else [x, u])
+    if not np.isfinite(x[0]).all():
+        return f"{'u_prev' if np.isfinite(x[0, :nx]).all() else 'x0'} is not finite. Check the measurement."
+    for subject, is_bad in _failures(backend, structure, model, rows, instance, z):
         if is_bad.any():
             node = int(np.argmax(is_bad))
             bad_params = np.flatnonzero(~np.isfinite(instance.params[node]))
@@ -37,11 +50,10 @@ def find_culprit(
     return "The iterates overflowed. Check that the cost is bounded below, and set x_scale and u_scale."
 
 
-def _suspects(
-    backend: Backend, structure: Structure, model: Model, rows: Rows, instance: Instance, point: Point
+def _failures(
+    backend: Backend, structure: Structure, model: Model, rows: Rows, instance: Instance, z: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Each function with the nodes where it fails: values first, then first and second derivatives."""
-    z = np.concatenate([point.x, point.u], axis=1)
     n, parents, is_leaf = structure.n_nodes, np.maximum(structure.parents, 0), structure.is_leaf
     is_free = (np.arange(n)[:, None] > 0) | (np.arange(z.shape[1]) >= structure.nx)
     node, dynamics = NodeFunction(backend, structure, model), differentiated(backend, model.dynamics)

@@ -15,6 +15,9 @@ class Start(NamedTuple):
     """Its duals are the first estimates of the multipliers."""
     penalty: Scalar
     smoothing: Scalar
+    n_nodes: Scalar
+    n_inequalities: Scalar
+    """Both are counted by share."""
 
 
 class Targets(NamedTuple):
@@ -30,7 +33,6 @@ class Targets(NamedTuple):
     """`σ`, or 0 until the first linearisation has measured it."""
     n_nodes: Scalar
     n_inequalities: Scalar
-    """Both are counted by share."""
     last_shift: Scalar = math.inf
     """The violation at the last update."""
     stalls: Scalar = 0
@@ -73,6 +75,10 @@ class Report(NamedTuple):
     defects: Array
     residuals: Residuals
     kkt_residual: Scalar
+    penalty: Scalar
+    smoothing: Scalar
+    damping: Scalar
+    """The three that it was made with."""
 
 
 class State(NamedTuple):
@@ -86,3 +92,20 @@ class State(NamedTuple):
     may_restart: Scalar
     limit: Scalar
     """On the iterations. A deadline lowers it."""
+
+
+class Ending(NamedTuple):
+    """What a solution needs of the last state."""
+
+    status: Scalar
+    iterations: Scalar
+    point: Point
+    policy: Policy
+    evaluation: Evaluation
+    defects: Array
+    kkt_residual: Scalar
+    penalty: Scalar
+    smoothing: Scalar
+    """Both in units of `cost_scale`, for a warm start."""
+    step_to_nan: Scalar
+    """How much further along the policy's direction the model stopped being finite, or 0."""

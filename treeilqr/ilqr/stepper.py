@@ -1,8 +1,4 @@
-"""One step of the solver: linearise, and then stop, change the relaxation, or take a Newton step.
-
-Arrays only pass between kernels here, and decisions go through `backend.cond` and `backend.scalars`. So a
-backend can compile the loop whole.
-"""
+"""One step of the solver: linearise, and then stop, change the relaxation, or take a Newton step."""
 
 import math
 
@@ -29,11 +25,6 @@ class Stepper:
         self._newton = Newton(backend, kernels, lqr, options, zero_state)
         self._large_costate = _LARGE_COSTATE[backend.dtype.name]
 
-    def loop(self, instance: Instance, state: State) -> State:
-        return self._backend.while_loop(
-            lambda state: state.status == RUNNING, lambda state: self.step(instance, state), state
-        )
-
     def step(self, instance: Instance, state: State) -> State:
         s, outer = self._backend.scalars, self._outer
         _, point, relaxation, old_targets, progress, policy, _, may_restart, limit = state
@@ -49,7 +40,7 @@ class Stepper:
         is_inner_done = outer.is_inner_done(relaxation, targets, progress, residual, shift) | is_stuck
         is_settled = (shift <= self._options.tol) & (relaxation.smoothing == 0)
         status = self._status(state, model, residual, is_inner_done, is_stuck, is_settled)
-        report = Report(model.evaluation, model.lqr.c, model.residuals, residual)
+        report = Report(model.evaluation, model.lqr.c, model.residuals, residual, *relaxation[1:], progress.damping)
         state = State(status, point, relaxation, targets, progress, policy, report, may_restart, limit)
 
         def rescale() -> State:

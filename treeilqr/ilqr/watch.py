@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from treeilqr.backend import Backend, Instance
 from treeilqr.ilqr.driver import Driver
-from treeilqr.ilqr.state import Start, State
+from treeilqr.ilqr.state import Ending, Start, State
 from treeilqr.options import Options
 from treeilqr.status import Status
 
@@ -30,9 +30,14 @@ class Iteration(NamedTuple):
 
 
 class Watch:
-    def __init__(self, backend: Backend, driver: Driver, options: Options) -> None:
+    def __init__(self, backend: Backend, driver: Driver, iterate: Callable[..., State], options: Options) -> None:
+        """`iterate` is the driver's, as the backend has fused it."""
         self._backend, self._driver, self._options = backend, driver, options
-        self._init, self._step = backend.jit(driver.init), backend.jit(driver.step)
+        self._init, self._iterate, self._ending = (
+            backend.jit(driver.init),
+            backend.jit(iterate),
+            backend.jit(driver.ending),
+        )
         self._is_compiled = False
 
     @staticmethod
@@ -40,43 +45,40 @@ class Watch:
         return options.verbose or options.history or options.max_seconds is not None
 
     def run(
-        self, instance: Instance, start: Start, began: float, finish: Callable[[Instance, State], object]
-    ) -> tuple[State, list[Iteration]]:
-        options, driver = self._options, self._driver
+        self, instance: Instance, start: Start, began: float, finish: Callable[[Instance, Ending], object]
+    ) -> tuple[Ending, list[Iteration]]:
+        options, state = self._options, self._init(instance, start)
         if not self._is_compiled:  # a deadline is for solving, not for compiling
-            finish(instance, self._step(instance, start, self._step(instance, start, self._init(instance, start))))
+            finish(instance, self._ending(self._iterate(instance, start, self._iterate(instance, start, state))))
             self._is_compiled, began = True, time.perf_counter()
         if options.verbose:
             print(_HEADER)
         history: list[Iteration] = []
-        state = self._init(instance, start)
-        while not driver.done(state):
-            before = state
+        while not self._driver.done(state):
+            count = state.progress.iterations
             is_late = options.max_seconds is not None and time.perf_counter() - began >= options.max_seconds
-            if is_late and state.progress.iterations > 0:
-                state = self._step(instance, start, state._replace(limit=state.progress.iterations))
-                if state.status == Status.MAX_ITERATIONS and state.progress.iterations < options.max_iterations:
+            if is_late and count > 0:
+                state = self._iterate(instance, start, state._replace(limit=count))
+                if state.status == Status.MAX_ITERATIONS and count < options.max_iterations:
                     state = state._replace(status=state.status + (Status.TIME_LIMIT - Status.MAX_ITERATIONS))
             else:
-                state = self._step(instance, start, state)
-            if (options.verbose or options.history) and (
-                driver.done(state) or state.progress.iterations > before.progress.iterations
-            ):
-                history.append(self._record(instance, before, state))
-                if options.verbose:
-                    print(_LINE.format(*history[-1]))
-        return state, history
+                state = self._iterate(instance, start, state)
+            if options.verbose or options.history:
+                history.append(self._record(instance, int(count), state))
+            if options.verbose:
+                print(_LINE.format(*history[-1]))
+        return self._ending(state), history
 
-    def _record(self, instance: Instance, before: State, after: State) -> Iteration:
-        evaluation, _, residuals, _ = after.report
+    def _record(self, instance: Instance, number: int, state: State) -> Iteration:
+        report = state.report
         figures = (
-            self._backend.xp.sum(instance.weight * evaluation.costs),
-            residuals.stationarity,
-            residuals.defect,
-            residuals.violation,
-            before.relaxation.penalty,
-            before.relaxation.smoothing,
-            before.progress.damping,
-            0.0 if self._driver.done(after) else after.progress.step,
+            self._backend.xp.sum(instance.weight * report.evaluation.costs),
+            report.residuals.stationarity,
+            report.residuals.defect,
+            report.residuals.violation,
+            report.penalty,
+            report.smoothing,
+            report.damping,
+            0.0 if self._driver.done(state) else state.progress.step,
         )
-        return Iteration(int(before.progress.iterations), *map(float, figures))
+        return Iteration(number, *map(float, figures))

@@ -1,4 +1,4 @@
-"""The compiled loop, as a function from the driver's first state to its last."""
+"""The compiled loop, as a function of nests of arrays and numbers."""
 
 import itertools
 import threading
@@ -21,11 +21,11 @@ from treeilqr_numba.runtime import aligned
 class _Frame:
     """The memory of one running solve."""
 
-    def __init__(self, entries: list[Any], n_numbers: int, n_arrays: int) -> None:
+    def __init__(self, entries: list[Any], size: int) -> None:
         made = [aligned(*entry) if isinstance(entry, Recipe) else entry for entry in entries]
         self.arrays = {id(array): array for array in made if isinstance(array, np.ndarray)}
         self.table = np.array([entry.address if isinstance(entry, compiler.Function) else id(entry) for entry in made])
-        self.numbers, self.addresses = np.zeros(n_numbers), np.zeros(n_arrays, np.int64)
+        self.numbers, self.addresses = np.zeros(size), np.zeros(size, np.int64)
 
 
 class FusedLoop:
@@ -37,29 +37,28 @@ class FusedLoop:
         self._function: compiler.Function | None = None
         self._idle_frames: list[_Frame] = []
 
-    def __call__(self, instance: Any, state: Any) -> Any:
+    def __call__(self, *arguments: Any) -> Any:
         if self._function is None:
             with self._lock:
-                self._function = self._function or self._compile(instance, state)
-        flat = leaves(state)
-        arrays = list(itertools.compress(flat, self._is_array))
+                self._function = self._function or self._compile(arguments)
+        flat = leaves(arguments)
+        arrays = [leaf for leaf in flat if isinstance(leaf, np.ndarray)]
         try:
             frame = self._idle_frames.pop()
         except IndexError:
-            frame = _Frame(self._entries, len(flat) - len(arrays), len(arrays))
-        frame.numbers[:] = [leaf for leaf, is_array in zip(flat, self._is_array, strict=True) if not is_array]
-        if self._function.call((frame.table, frame.numbers, frame.addresses, *instance, *arrays)) == MISMATCH:
+            frame = _Frame(self._entries, len(flat) + len(self._is_array))
+        frame.numbers[: len(flat) - len(arrays)] = [leaf for leaf in flat if not isinstance(leaf, np.ndarray)]
+        if self._function.call((frame.table, frame.numbers, frame.addresses, *arrays)) == MISMATCH:
             raise ValueError("the compiled loop got an array of the wrong shape, type or layout")
 
-        given = {id(array): array for array in (*instance, *arrays)}
+        given = {id(array): array for array in arrays}
         results = (given[at] if at in given else frame.arrays[at].copy() for at in frame.addresses.tolist())
         numbers = iter(frame.numbers.tolist())
         values = [next(results if is_array else numbers) for is_array in self._is_array]
         self._idle_frames.append(frame)
-        return _rebuilt(state, iter(values))
+        return _rebuilt(self._result, iter(values))
 
-    def _compile(self, instance: Any, state: Any) -> compiler.Function:
-        self._is_array = [isinstance(leaf, np.ndarray) for leaf in leaves(state)]
+    def _compile(self, examples: tuple[Any, ...]) -> compiler.Function:
         module = Module(host())
         code = module.function("loop", ADDRESS)
         items = (field(code.parameters[0], TUPLE_ITEMS + 8 * index, ADDRESS) for index in itertools.count())
@@ -69,12 +68,13 @@ class FusedLoop:
             )
         places = itertools.count()
         arguments = map_nested(
-            lambda leaf: wrapped(next(items) if isinstance(leaf, np.ndarray) else numbers[next(places)]),
-            (instance, state),
+            lambda leaf: wrapped(next(items) if isinstance(leaf, np.ndarray) else numbers[next(places)]), examples
         )
 
         runtime = StagedRuntime(code, self._dtype, table)
-        results = [runtime.value(leaf) for leaf in leaves(self._build(Stage(code, self._dtype, runtime))(*arguments))]
+        result = self._build(Stage(code, self._dtype, runtime))(*arguments)
+        results = [runtime.value(leaf) for leaf in leaves(result)]
+        self._result, self._is_array = map_nested(lambda _: None, result), [value.type != DOUBLE for value in results]
         for output in (numbers, addresses):
             for index, value in enumerate(value for value in results if value.type == output.type):
                 output[index] = value
