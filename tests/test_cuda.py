@@ -3,6 +3,8 @@
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,27 +15,41 @@ from cuda_emulator import stand_in
 from processes import python
 from small_problems import cart
 from test_reference import solve_starts
-from treeilqr.backend import NumpyBackend
+from treeilqr.backend import Backend
+from treeilqr.lqr.methods import structure_of
 from treeilqr.testing import CHECKS
 from treeilqr.testing.dense import assert_close, dense_solution, random_lqr
-from treeilqr_cupy import node_kernels, source
+from treeilqr_cupy import program, source
 
 pytestmark = pytest.mark.only("emulator")
 
-KERNELS = {*source.scratch_words(1, 1), "reduce", "linearise", "slopes", "trial", "advance"}
+KERNELS = {*source.scratch_words(1, 1), "decide", "copy", "reduce", "measure", "guess", "conclude"}
+KERNELS |= {"linearise", "slopes", "trial", "advance"}
 
 
-def model_of_size(nx, nu):
-    class Capturing(NumpyBackend):
-        def node_kernels(self, program, default):
-            self.program = program
-            return default
+class Captured(Exception):
+    pass
 
+
+def sources(nx, nu, dtype):
+    """The modules of a whole solve with the scan, and of a Riccati pass."""
+
+    def capture(code):
+        raise Captured(code)
+
+    backend, tree = stand_in.backend(dtype, edit=capture), ti.Tree.chain(4)
     problem = ti.Problem(
-        ti.Tree.chain(2), nx, nu, dynamics=lambda x, u, p: x + 0.1 * np.sin(np.roll(x, 1)) * np.resize(u, nx),
+        tree, nx, nu, dynamics=lambda x, u, p: x + 0.1 * np.sin(np.roll(x, 1)) * np.resize(u, nx),
         stage_cost=lambda x, u, p: x @ x + u @ u, state_constraints=lambda x, p: 1 - x[:2] @ x[:2],
     )  # fmt: skip
-    return source.model_source(ti.Solver(problem, Capturing()).backend.program)
+    data = random_lqr(np.random.default_rng(0), tree.n_nodes, nx, nu)
+    for solve in (
+        ti.Solver(problem, backend, "scan").solve,
+        partial(ti.LQRSolver(tree, nx, nu, backend, "riccati").solve, data),
+    ):
+        with pytest.raises(Captured) as caught:
+            solve(np.ones(nx))
+        yield caught.value.args[0]
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -43,24 +59,23 @@ def test_every_kernel_compiles(architecture, nx, nu, dtype):
     """Registers, shared memory and spills are recorded in build/cuda/."""
     from cupy.cuda import nvrtc
 
-    code = source.assemble(
-        ("riccati", "scan", *node_kernels.FILES), nx, nu, np.dtype(dtype), True, model_of_size(nx, nu)
-    )
-    program = nvrtc.createProgram(code, "kernels.cu", [], [])
-    try:
-        nvrtc.compileProgram(program, [*source.OPTIONS, f"--gpu-architecture={architecture}", "--ptxas-options=-v"])
-    except nvrtc.NVRTCError:
-        pytest.fail(nvrtc.getProgramLog(program))
-    pattern = r"entry function '(\w+)'.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
-    usage = re.findall(pattern, nvrtc.getProgramLog(program), re.DOTALL)
+    pattern = r"entry function '(\w+?)_?\d*'.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
+    usage = set()
+    for code in sources(nx, nu, dtype):
+        program = nvrtc.createProgram(code, "kernels.cu", [], [])
+        try:
+            nvrtc.compileProgram(program, [*source.OPTIONS, f"--gpu-architecture={architecture}", "--ptxas-options=-v"])
+        except nvrtc.NVRTCError:
+            pytest.fail(nvrtc.getProgramLog(program))
+        assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")
+        usage |= set(re.findall(pattern, nvrtc.getProgramLog(program), re.DOTALL))
     assert {name for name, *_ in usage} == KERNELS
-    assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")
     shared = {name: words * np.dtype(dtype).itemsize for name, words in source.scratch_words(nx, nu).items()}
     assert max(shared.values()) <= 99 * 1024  # the least that these architectures allow a block
     lines = [f"{name},{registers},{shared.get(name, 0)},{stack},{spills}\n" for name, stack, spills, registers in usage]
     (folder := Path(__file__).parent.parent / "build" / "cuda").mkdir(parents=True, exist_ok=True)
     (folder / f"{architecture}-nx{nx}-{dtype}.csv").write_text(
-        "kernel,registers,shared,stack,spills\n" + "".join(lines)
+        "kernel,registers,shared,stack,spills\n" + "".join(sorted(lines))
     )
 
 
@@ -97,9 +112,10 @@ from cuda_emulator import stand_in
 from treeilqr.testing import CHECKS
 from treeilqr_cupy import source
 words = source.scratch_words
-source.scratch_words = lambda nx, nu: {{name: count - {not is_sound} for name, count in words(nx, nu).items()}}
+source.scratch_words = lambda nx, nu: {{name: n - (n and {not is_sound}) for name, n in words(nx, nu).items()}}
 for name in ("lqr_batch_members_are_independent", "solver_steps_as_numpy_does"):
     CHECKS[name](stand_in.backend())
+CHECKS["lqr_batch_members_are_independent"](stand_in.backend(shared_bytes=0))
 """
     libraries = (
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
@@ -119,8 +135,10 @@ for name in ("lqr_batch_members_are_independent", "solver_steps_as_numpy_does"):
 @pytest.mark.parametrize(
     ("name", "method"), [("intersection", "riccati"), ("intersection", "scan"), ("quad_pendulum", "riccati")]
 )
-def test_examples_get_numpys_answers(backend, name, method):
+def test_examples_get_numpys_answers_with_a_read_per_iteration_at_most(backend, name, method):
+    stand_in.counts.clear()
     (actual,), _ = solve_starts(name, 1, backend, method)
+    assert stand_in.counts["read"] <= actual.iterations
     (expected,), _ = solve_starts(name, 1, "numpy")
     assert actual.converged
     assert actual.cost == pytest.approx(expected.cost, rel=1e-6)
@@ -135,13 +153,88 @@ def test_launches_grow_with_the_branchings_alone(backend, horizon, branchings):
     assert stand_in.counts["backward"] == stand_in.counts["forward"] == branchings + 1
 
 
-def test_the_host_reads_one_record_per_pass(backend):
-    solver = ti.Solver(ti.Problem(**cart()), backend, "riccati")
+def test_the_scan_is_right_at_its_first_pass(backend):
+    """Further passes would mend a faulty kernel's errors, and so hide them."""
+    tree, x0 = ti.Tree([-1, 0, 0, 1, 3, 3, 3, 2, 4, 8, 9, 7, 0, 10, 10, *range(14, 34)]), np.ones(9)
+    data = random_lqr(np.random.default_rng(0), tree.n_nodes, 9, 3)
     stand_in.counts.clear()
-    assert solver.solve([2, 0]).iterations > 5
-    assert (
-        stand_in.counts["read"] == stand_in.counts["linearise"] + stand_in.counts["repair"] + 2
-    )  # to start and to end
+    assert_close(
+        backend, ti.LQRSolver(tree, 9, 3, backend, "scan").solve(data, x0).u, dense_solution(tree, data, x0)[1]
+    )
+    assert stand_in.counts["verify"] == 1
+
+
+def test_the_scans_launches_grow_with_the_logarithm(backend):
+    launches = []
+    for horizon in (30, 900):
+        solver = ti.LQRSolver(ti.Tree.chain(horizon), 1, 1, backend, "scan")
+        stand_in.counts.clear()
+        assert solver.solve(ti.LQRData(A=1, B=1, Q=1, R=1), [1]).converged
+        launches.append(stand_in.counts.total())
+    assert launches[1] < 2 * launches[0]
+
+
+def test_a_deadline_costs_one_read_per_iteration(backend):
+    solver = ti.Solver(ti.Problem(**cart()), backend, "riccati", ti.Options(max_seconds=1e6))
+    solver.solve([2, 0])
+    stand_in.counts.clear()
+    iterations = solver.solve([2, 0]).iterations
+    assert iterations > 5
+    assert stand_in.counts["read"] == iterations + 2  # to find that it is done, and for the cost
+
+
+@pytest.mark.parametrize("method", ["riccati", "scan"])
+def test_a_batch_takes_the_launches_and_reads_of_its_slowest_member(backend, method):
+    """Its members go their own ways, and each ends as it would alone, to the bit."""
+    problem = ti.Problem(**cart(stage_cost=lambda x, u, p: 5 * np.cos(3 * x[0]) + x @ x + u @ u))
+    solver, x0s = ti.Solver(problem, backend, method), [[0.1, 0], [2, 0], [np.nan, 0], [-3, 1]]
+    alone, costs = [], []
+    for x0 in x0s:
+        stand_in.counts.clear()
+        alone.append(solver.solve(x0))
+        costs.append(stand_in.counts["decide"])
+    assert len({solution.iterations for solution in alone}) > 2
+    stand_in.counts.clear()
+    together = solver.solve_batch(x0s)
+    assert stand_in.counts["decide"] == max(costs)
+    for member, expected in enumerate(alone):
+        assert together[member].message == expected.message
+        np.testing.assert_array_equal(together[member].to_numpy().u, expected.to_numpy().u)
+
+
+def test_a_batch_beyond_the_grids_limit_is_split(backend, monkeypatch):
+    monkeypatch.setattr(program, "MOST_MEMBERS", 1)
+    CHECKS["solver_batch_members_are_independent"](backend)
+
+
+def test_threads_may_share_a_solver(backend):
+    solver, x0s = ti.Solver(ti.Problem(**cart()), backend), [[2, 0], [-1, 1], [1, -1]]
+    with ThreadPoolExecutor(3) as executor:
+        spread = solver.solve_batch(x0s, executor=executor)
+    np.testing.assert_array_equal(spread.to_numpy().u, solver.solve_batch(x0s).to_numpy().u)
+
+
+def test_the_kernels_also_serve_a_loop_on_the_host():
+    """As they must in a subclass that replaces one of them."""
+    backend = stand_in.backend()
+    backend.fuse_loop = partial(Backend.fuse_loop, backend)
+    problem = ti.Problem(**cart(stage_cost=lambda x, u, p: 5 * np.cos(3 * x[0]) + x @ x + u @ u))
+    stand_in.counts.clear()
+    actual, expected = (ti.Solver(problem, on).solve([2, 0]) for on in (backend, "numpy"))
+    assert stand_in.counts["repair"] > 0
+    assert actual.iterations == expected.iterations
+    assert_close(backend, actual.u, expected.u, 1e-8)
+
+
+def test_a_program_refuses_arrays_that_its_kernels_would_overrun(backend):
+    tree = ti.Tree.chain(3)
+    kernel = backend.lqr_kernel(structure_of(tree, 1, 1), "riccati", None)
+    data = ti.LQRData(*map(backend.asarray, random_lqr(np.random.default_rng(0), tree.n_nodes, 1, 1)))
+    x0 = backend.asarray(np.ones(1))
+    assert kernel.solve(data, x0).finite
+    for wrong in (data.q[1:, :], backend.xp.astype(data.q, backend.xp.float32)):
+        with pytest.raises(ValueError, match="wrong shape or type"):
+            kernel.solve(data._replace(q=wrong), x0)
 
 
 @pytest.mark.parametrize(

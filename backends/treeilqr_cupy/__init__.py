@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from treeilqr.backend import Backend, LQRKernel, NodeKernels, NodeProgram, ScanKernels, Structure
+from treeilqr.backend import Backend, LQRKernel, NodeKernels, NodeProgram, Structure
 from treeilqr_cupy.device import load_cupy
-from treeilqr_cupy.lookahead import Lookahead
+from treeilqr_cupy.lqr import CudaLQR
 from treeilqr_cupy.node_kernels import CudaNodeKernels
+from treeilqr_cupy.program import Program
 from treeilqr_cupy.riccati import CudaRiccati
-from treeilqr_cupy.scan import CudaElements
+from treeilqr_cupy.scan import CudaScan
 
 __all__ = ["CupyBackend"]
+
+_SWEEPS_PER_READ = 4
+"""An iteration takes a sweep, and one more for each update of the multipliers, repair and refinement."""
 
 
 class CupyBackend(Backend):
@@ -36,6 +40,9 @@ class CupyBackend(Backend):
         with self.cupy.cuda.Device(self._number), super().context():
             yield
 
+    def indices(self, array: np.ndarray) -> Any:
+        return self.asarray(np.ascontiguousarray(array, np.int64))
+
     def to_numpy(self, array: Any) -> np.ndarray:
         return self.cupy.asnumpy(array)
 
@@ -43,20 +50,17 @@ class CupyBackend(Backend):
         return isinstance(value, self.cupy.ndarray)
 
     def lqr_kernel(self, structure: Structure, method: str, default: LQRKernel) -> LQRKernel:
-        return CudaRiccati(self, structure) if method == "riccati" else default
-
-    def scan_kernels(self, structure: Structure, default: ScanKernels) -> ScanKernels:
-        return CudaElements(self, structure)
+        return CudaRiccati(self, structure) if method == "riccati" else CudaScan(self, structure)
 
     def node_kernels(self, program: NodeProgram, default: NodeKernels) -> NodeKernels:
         return CudaNodeKernels(self, program)
 
     def fuse_loop(self, build: Callable[..., Any], kernels: NodeKernels, lqr: LQRKernel) -> Any:
-        if not (isinstance(kernels, CudaNodeKernels) and isinstance(lqr, CudaRiccati)):
+        if not (isinstance(kernels, CudaNodeKernels) and isinstance(lqr, CudaLQR)):
             return build(self, kernels, lqr)
+        return Program(
+            self, lqr.structure, lambda stage: build(stage, kernels.on(stage), lqr.on(stage)), _SWEEPS_PER_READ
+        )
 
-        def loop(*arguments: Any) -> Any:
-            both = Lookahead(self, kernels, lqr)
-            return build(self, both, both)(*arguments)
-
-        return loop
+    def batched(self, function: Callable[..., Any], n_nodes: int) -> Callable[..., Any]:
+        return function.batch if isinstance(function, Program) else super().batched(function, n_nodes)

@@ -1,6 +1,5 @@
-"""The CUDA node kernels, as `NodeKernels`. Each `launch_` method leaves its totals on the device."""
+"""The CUDA node kernels, as `NodeKernels`."""
 
-import math
 from typing import Any
 
 from treeilqr.backend import (
@@ -15,76 +14,73 @@ from treeilqr.backend import (
     Relaxation,
     Residuals,
     Slopes,
+    Structure,
 )
-from treeilqr_cupy.launch import Kernels
+from treeilqr_cupy.program import Program
 from treeilqr_cupy.source import model_source
-
-FILES = ("lagrangian", "linearise", "steps", "repair")
+from treeilqr_cupy.staging.numbers import Candidate, Number, Row
+from treeilqr_cupy.staging.stage import Stage
 
 
 class CudaNodeKernels:
+    """They are staged into the driver's loop. Called from the host, each is a program of its own."""
+
     def __init__(self, backend: Any, program: NodeProgram) -> None:
-        self._backend, structure = backend, program.structure
-        self._kernels = Kernels(backend, structure, FILES, model_source(program))
-        self._n, nx, nu = structure.n_nodes, structure.nx, structure.nu
-        self._tree = *self._kernels.indices(structure.starts, structure.children), self._n
+        self._program, structure = program, program.structure
+        self._tree = backend.indices(structure.starts), backend.indices(structure.children), structure.n_nodes
+
+        def alone(name: str) -> Any:
+            return Program(backend, structure, lambda stage: getattr(self.on(stage), name))
+
+        self.linearise, self.repair, self.slopes = alone("linearise"), alone("repair"), alone("slopes")
+        self.trial, self.advance = alone("trial"), alone("advance")
+
+    def on(self, stage: Stage) -> "StagedNodeKernels":
+        stage.model = model_source(self._program)
+        stage.include("lagrangian", "linearise", "steps", "repair")
+        return StagedNodeKernels(stage, self._program.structure, self._tree)
+
+
+class StagedNodeKernels:
+    def __init__(self, stage: Stage, structure: Structure, tree: tuple[Any, ...]) -> None:
+        self._stage, self._tree, self._n, nx, nu = stage, tree, structure.n_nodes, structure.nx, structure.nu
         self._lqr_shapes = (nx, nx), (nx, nu), (nx, nx), (nu, nu), (nx,), (nu, nx), (nx,), (nu,)
 
     def linearise(self, instance: Instance, point: Point, relaxation: Relaxation, damping: Any) -> Linearisation:
-        lqr, evaluation, totals = self.launch_linearise(instance, point, relaxation, damping)
-        return linearisation(lqr, evaluation, self._read(totals))
+        stage, n = self._stage, self._n
+        lqr = LQRData(*(stage.workspace(n, *shape) for shape in self._lqr_shapes))
+        evaluation = Evaluation(stage.workspace(n), *(stage.workspace(*instance.caps.shape) for _ in range(3)))
+        parts = stage.workspace(10, n, double=True)
+        stage.per_thread("linearise", n, self._tree, instance, point, relaxation, *damping, lqr, evaluation, parts)
+        lagrangian, squares, magnitude, everything, cost_slope, *residuals = stage.reduce(parts, n_sums=5)
+        merit, finite = Merit(lagrangian, squares, magnitude), stage.scalars.isfinite(lagrangian + squares + everything)
+        return Linearisation(lqr, evaluation, merit, Residuals(*residuals), cost_slope, finite)
 
-    def repair(self, instance: Instance, lqr: LQRData, floor: float, part: float) -> LQRData:
-        """In place, so `lqr` must come from `linearise`."""
-        self._kernels.per_block("repair", (self._n, 1), instance.share, lqr.Q, lqr.R, lqr.M, float(floor), float(part))
+    def repair(self, instance: Instance, lqr: LQRData, floor: Number, part: Number) -> LQRData:
+        self._stage.per_block("repair", instance.share, lqr, floor, part)(range(self._n))
         return lqr
 
     def slopes(self, instance: Instance, lqr: LQRData, direction: Direction) -> Slopes:
-        return Slopes(*self._read(self.launch_slopes(instance, lqr, direction)))
+        parts = self._stage.workspace(3, self._n, double=True)
+        self._stage.per_thread("slopes", self._n, self._n, instance.share, lqr, direction, parts)
+        return Slopes(*self._stage.reduce(parts, n_sums=3))
 
     def trial(
-        self, instance: Instance, point: Point, relaxation: Relaxation, direction: Direction, step: float
+        self, instance: Instance, point: Point, relaxation: Relaxation, direction: Direction, step: Number
     ) -> Merit:
-        return Merit(*self._read(self.launch_trials(instance, point, relaxation, direction, step, 1)))
+        """The first candidate of a line search tries them all."""
+        stage = self._stage
+        steps, index = (step.steps, step.index) if isinstance(step, Candidate) else (Row.of(step), 0)
+        parts = stage.workspace(3 * steps.size, self._n, double=True)
+        with stage.code.block(f"if ({stage.staged(index)} == 0)"):
+            arguments = self._tree, instance, point, relaxation, direction, steps, parts
+            stage.per_thread("trial", steps.size * self._n, *arguments)
+            totals = stage.reduce(parts, n_sums=3 * steps.size)
+        return Merit(*(totals[3 * index + part] for part in range(3)))
 
     def advance(
-        self, instance: Instance, point: Point, evaluation: Evaluation, direction: Direction, step: float
+        self, instance: Instance, point: Point, evaluation: Evaluation, direction: Direction, step: Number
     ) -> Point:
-        moved = Point(*(self._kernels.empty(*array.shape) for array in point))
-        given = instance.params, instance.caps, *point, evaluation.multipliers, evaluation.curvatures, *direction
-        self._kernels.per_node("advance", *given, float(step), *moved, self._tree[0], self._n)
+        moved = Point(*(self._stage.new(*array.shape) for array in point))
+        self._stage.per_thread("advance", self._n, self._tree, instance, point, evaluation, direction, step, moved)
         return moved
-
-    def launch_linearise(
-        self, instance: Instance, point: Point, relaxation: Relaxation, damping: Any
-    ) -> tuple[LQRData, Evaluation, Any]:
-        kernels, n = self._kernels, self._n
-        lqr = LQRData(*(kernels.empty(n, *shape) for shape in self._lqr_shapes))
-        evaluation = Evaluation(kernels.empty(n), *(kernels.empty(*instance.caps.shape) for _ in range(3)))
-        parts, numbers = kernels.empty(10, n, double=True), map(float, (*relaxation[1:], *damping))
-        kernels.per_node(
-            "linearise", *instance, *point, relaxation.estimates, *numbers, *lqr, *evaluation, parts, *self._tree
-        )
-        return lqr, evaluation, kernels.reduce(parts, n_sums=5, period=10)
-
-    def launch_slopes(self, instance: Instance, lqr: LQRData, direction: Direction) -> Any:
-        parts = self._kernels.empty(3, self._n, double=True)
-        self._kernels.per_node("slopes", instance.share, lqr.c, lqr.q, lqr.r, *direction, parts, self._n)
-        return self._kernels.reduce(parts, n_sums=1, period=1)
-
-    def launch_trials(
-        self, instance: Instance, point: Point, relaxation: Relaxation, direction: Direction, longest: float, count: int
-    ) -> Any:
-        """The merits at `count` steps, each half the last."""
-        parts = self._kernels.empty(3 * count, self._n, double=True)
-        given = *instance, *point, relaxation.estimates, *map(float, relaxation[1:]), *direction, float(longest)
-        self._kernels.per_node("trial", *given, parts, *self._tree, repeats=count)
-        return self._kernels.reduce(parts, n_sums=1, period=1)
-
-    def _read(self, totals: Any) -> list[float]:
-        return self._backend.to_numpy(totals).tolist()
-
-
-def linearisation(lqr: LQRData, evaluation: Evaluation, totals: list[float]) -> Linearisation:
-    is_finite = math.isfinite(totals[0] + totals[1] + totals[3])
-    return Linearisation(lqr, evaluation, Merit(*totals[:3]), Residuals(*totals[5:10]), totals[4], is_finite)

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treeilqr.backend import LQRData, LQRResult, Structure
-from treeilqr_cupy.launch import Kernels
-
-_MOST_MEMBERS = 65_535  # of a grid's second axis
+from treeilqr.backend import LQRData, Structure
+from treeilqr_cupy.lqr import CudaLQR, Plan
+from treeilqr_cupy.staging.code import Handle
+from treeilqr_cupy.staging.numbers import Number
+from treeilqr_cupy.staging.stage import Stage
 
 
 class Runs(NamedTuple):
@@ -38,46 +39,23 @@ def plan_runs(structure: Structure) -> Runs:
     return Runs(nodes, np.append(starts, n), child_starts, np.argsort(parent_runs, kind="stable") + 1, levels)
 
 
-class CudaRiccati:
+class CudaRiccati(CudaLQR):
     def __init__(self, backend: Any, structure: Structure) -> None:
-        self._backend, self._structure = backend, structure
-        self._kernels = Kernels(backend, structure, ("riccati",))
+        super().__init__(backend, structure)
         runs = plan_runs(structure)
-        self._levels = runs.levels
-        *self._runs, self._parents = self._kernels.indices(*runs[:4], structure.parents)
+        self._levels = [range(first, end) for first, end in pairwise(runs.levels)]
+        self._runs = *map(backend.indices, runs[:4]), runs.levels[-1]
+        self._parents = backend.indices(structure.parents)
 
-    def solve(self, data: LQRData, x0: Any) -> LQRResult:
-        arrays, flags = self.launch(data, x0)
-        return result(arrays, self._backend.to_numpy(flags).tolist())
-
-    def solve_batch(self, data: LQRData, x0: Any) -> LQRResult:
-        xp, size = self._backend.xp, x0.shape[0]
-        if size > _MOST_MEMBERS:
-            halves = [
-                self.solve_batch(LQRData(*(a[part, ...] for a in data)), x0[part, :])
-                for part in (slice(size // 2), slice(size // 2, size))
-            ]
-            return LQRResult(*map(xp.concat, zip(*halves, strict=True)))
-        arrays, flags = self.launch(data, x0)
-        return LQRResult._make([*arrays, flags[::2], flags[1::2] == 0])
-
-    def launch(self, data: LQRData, x0: Any) -> tuple[tuple[Any, ...], Any]:
-        """The result's arrays, and per member the node that is not convex and whether it overflowed."""
-        kernels, batch, n_runs = self._kernels, x0.shape[:-1], self._levels[-1]
-        n, nx, nu, size = self._structure.n_nodes, self._structure.nx, self._structure.nu, batch[0] if batch else 1
-        data = LQRData(*map(self._backend.cupy.ascontiguousarray, data))  # once, not at every level
-        x, u, costates, K, P = (kernels.empty(*batch, n, *shape) for shape in ((nx,), (nu,), (nx,), (nu, nx), (nx, nx)))
-        folded, flags = kernels.empty(size, n_runs, nx + nu, nx + nu + 1), kernels.empty(2 * size, n_runs, double=True)
-        levels = list(pairwise(self._levels))
-        for first, end in reversed(levels):
-            kernels.per_block(
-                "backward", (end - first, size), *data, u, costates, K, P, folded, flags, *self._runs, n, n_runs, first
-            )
-        arguments = data.A, data.B, data.c, x0, K, P, x, u, costates, flags, *self._runs[:2], self._parents, n, n_runs
-        for first, end in levels:
-            kernels.per_block("forward", (end - first, size), *arguments, first)
-        return (x, u, costates, K), kernels.reduce(flags, n_sums=0, period=1)
-
-
-def result(arrays: tuple[Any, ...], flags: list[float]) -> LQRResult:
-    return LQRResult._make([*arrays, int(flags[0]), flags[1] == 0])
+    def write(self, stage: Stage, data: LQRData, x0: Handle, plan: Plan) -> tuple[Number, Number]:
+        stage.include("blocks", "riccati")
+        n_runs, nz = self._levels[-1].stop, self.structure.nx + self.structure.nu
+        folded, flags = stage.workspace(n_runs, nz, nz + 1), stage.workspace(2, n_runs, double=True)
+        backward = stage.per_block("backward", data, plan, self._runs, folded, flags)
+        forward = stage.per_block("forward", data, plan, self._runs, self._parents, x0, flags)
+        for level in reversed(self._levels):
+            backward(level)
+        for level in self._levels:
+            forward(level)
+        nonconvex_node, has_overflowed = stage.reduce(flags, n_sums=0)
+        return nonconvex_node, has_overflowed

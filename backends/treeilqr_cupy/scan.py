@@ -1,28 +1,89 @@
-"""The CUDA algebra of the scan, as `ScanKernels`."""
+"""The CUDA scan, as an `LQRKernel`: a launch per half round of the contraction, in each direction."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
-from treeilqr.backend import Element, Structure
-from treeilqr_cupy.launch import Kernels
+import numpy as np
+
+from treeilqr.backend import LQRData, Structure
+from treeilqr_cupy.lqr import CudaLQR, Plan
+from treeilqr_cupy.staging.code import Handle
+from treeilqr_cupy.staging.numbers import Number
+from treeilqr_cupy.staging.stage import Stage
+
+# As in the default kernel, which gives the reasons.
+_MOST_PASSES, _SHIFT_FACTOR, _TOLERANCE_EXPONENT = 4, math.pi / 4, 0.8
 
 
-class CudaElements:
+class _HalfRound(NamedTuple):
+    items: range
+    is_splice: bool
+
+
+def plan_removals(structure: Structure) -> tuple[np.ndarray, list[_HalfRound]]:
+    """The `Removal`s of cuda/scan.cu in their order, with the root last, and the half rounds that they form."""
+    top, removals, half_rounds, done = np.arange(structure.n_nodes), [], [], 0
+    root = np.zeros(1, np.int64)
+    for removed, parents, children in [*structure.contraction(), (root, root, None)]:
+        below = np.full((2, len(removed)), -1) if children is None else (children, top[children])
+        removals.append(np.column_stack([removed, top[removed], parents, *below]))
+        half_rounds.append(_HalfRound(range(done, done := done + len(removed)), children is not None))
+        if children is not None:
+            top[children] = top[removed]
+    return np.concatenate(removals), half_rounds
+
+
+class CudaScan(CudaLQR):
     def __init__(self, backend: Any, structure: Structure) -> None:
-        self._kernels, self._nx = Kernels(backend, structure, ("scan",)), structure.nx
+        super().__init__(backend, structure)
+        removals, self._half_rounds = plan_removals(structure)
+        self._splices = [items for items, is_splice in self._half_rounds if is_splice]
+        self._removals, self._parents = backend.indices(removals), backend.indices(structure.parents)
+        self._tree = backend.indices(structure.starts), backend.indices(structure.children), structure.n_nodes
 
-    def element(self, cost: Any, edge: Any) -> Element:
-        return self._new_element("element", cost, edge)
+    def write(self, stage: Stage, data: LQRData, x0: Handle, plan: Plan) -> tuple[Number, Number]:
+        stage.include("blocks", "elements", "scan")
+        n, nx, nz = self.structure.n_nodes, self.structure.nx, self.structure.nx + self.structure.nu
+        value, cost, element = (nx, nx + 1), (nz, nz + 1), (nx, 3 * nx + 2)
+        work = self._removals, *(stage.workspace(n, *shape) for shape in (value, value, cost, cost, element, element))
+        return self._backward(stage, data, plan, work), self._forward(stage, data, x0, plan, work)
 
-    def combine(self, first: Element, second: Element) -> Element:
-        return self._new_element("combine", *first, *second)
+    def _backward(self, stage: Stage, data: LQRData, plan: Plan, work: tuple[Any, ...]) -> Any:
+        n, precision = self.structure.n_nodes, np.finfo(stage.dtype)
+        sizes, flags = stage.workspace(1, n, double=True), stage.workspace(2, n, double=True)
+        rake, splice = (stage.per_block(name, self._tree, data, work) for name in ("rake", "splice"))
+        unwind, settle = stage.per_block("unwind", work), stage.per_block("settle", data, work)
+        verify = stage.per_block("verify", self._tree, data, work, plan, float(precision.tiny), flags)
 
-    def unwind(self, element: Element, value: Any) -> Any:
-        before = self._kernels.empty(*value.shape)
-        self._kernels.per_block("unwind", (value.shape[0], 1), *element, value, before)
-        return before
+        def refine(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+            for items, is_splice in self._half_rounds:
+                (splice if is_splice else rake)(items)
+            for items in reversed(self._splices):
+                unwind(items)
+            settle(range(n))
+            verify(range(n))
+            nonconvex_node, error = stage.reduce(flags, n_sums=0)
+            return state[0] + 1, error, nonconvex_node
 
-    def _new_element(self, kernel: str, *arguments: Any) -> Element:
-        n, nx = arguments[0].shape[0], self._nx
-        element = Element(*(self._kernels.empty(n, nx, columns) for columns in (nx + 1, nx, nx + 1)))
-        self._kernels.per_block(kernel, (n, 1), *arguments, *element)
-        return element
+        def is_rough(state: tuple[Any, Any, Any]) -> Any:
+            count, error, _ = state
+            return (error > float(precision.eps) ** _TOLERANCE_EXPONENT) & (count < _MOST_PASSES)
+
+        stage.per_thread("measure", n, data, sizes)
+        typical = stage.reduce(sizes, n_sums=1)[0] / n
+        stage.per_thread("guess", n, work, sizes, stage.scalars.where(typical > 0, typical, 1), _SHIFT_FACTOR)
+        settle(range(n))
+        *_, nonconvex_node = stage.while_loop(is_rough, refine, (0, math.inf, -1))
+        return nonconvex_node
+
+    def _forward(self, stage: Stage, data: LQRData, x0: Handle, plan: Plan, work: tuple[Any, ...]) -> Number:
+        n, nx = self.structure.n_nodes, self.structure.nx
+        maps, has_overflowed = stage.workspace(n, nx, nx + 1), stage.workspace(1, n, double=True)
+        compose, descend = stage.per_block("compose", work, maps), stage.per_block("descend", work, maps, x0, plan.x)
+        stage.per_block("close_loop", data, plan, self._parents, maps)(range(1, n))
+        for items in self._splices:
+            compose(items)
+        for items, _ in reversed(self._half_rounds):
+            descend(items)
+        stage.per_thread("conclude", n, plan, has_overflowed)
+        return stage.reduce(has_overflowed, n_sums=0)[0]

@@ -1,7 +1,7 @@
-"""Put a module's CUDA source together: its sizes, its model, and the `.cu` files. It needs no CuPy."""
+"""Put a module's CUDA source together: its sizes, its model, the `.cu` files and its program. It needs no CuPy."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib import resources
 from typing import Any
 
@@ -23,21 +23,26 @@ _TEMPLATES = {
 def scratch_words(nx: int, nu: int) -> dict[str, int]:
     """The numbers that a block of each kernel keeps in shared memory."""
     nz = nx + nu
+    value, edge, cost, element = nx * (nx + 1), nx * (nz + 1), nz * (nz + 1), nx * (3 * nx + 2)
     return {
-        "backward": (nz + 2 * nx) * (nz + 1) + nx * (nx + 1) + nu,
+        "backward": cost + value + nu + 2 * edge,
         "forward": nz + nx + 1,
-        "element": nu * (nu + 2 * nx + 1),
-        "unwind": nx * (3 * nx + 2),
-        "combine": nx * (4 * nx + 2),
-        "repair": 2 * nz * (nz + 1),
+        "settle": 2 * edge,
+        "rake": cost + value + nu + max(2 * edge, element),
+        "splice": cost + element + max(nu * (nu + 2 * nx + 1), element + nx * nx),
+        "unwind": element,
+        "verify": cost + value + nu + nx + 1,
+        "close_loop": 0,
+        "compose": value,
+        "descend": 0,
+        "repair": 2 * cost,
     }
 
 
-def assemble(files: tuple[str, ...], nx: int, nu: int, dtype: np.dtype, is_shared: bool, model: str = "") -> str:
-    head = f"typedef {'double' if dtype == np.float64 else 'float'} real;\n"
-    head += f"constexpr int NX = {nx}, NU = {nu}, SCRATCH_IS_SHARED = {int(is_shared)};"
+def assemble(nx: int, nu: int, dtype: np.dtype, model: str, files: Iterable[str], program: str) -> str:
+    head = f"typedef {'double' if dtype == np.float64 else 'float'} real;\nconstexpr int NX = {nx}, NU = {nu};"
     common, *rest = ((resources.files(__package__) / "cuda" / f"{name}.cu").read_text() for name in ("common", *files))
-    return "\n".join([head, common, model, *rest])
+    return "\n".join([head, common, model, *rest, program])
 
 
 def model_source(program: NodeProgram) -> str:

@@ -20,7 +20,7 @@
 #define __shared__
 #define shared_memory (*emulated_shared)
 
-struct Extent { unsigned x, y; };
+struct Extent { unsigned x, y, z; };
 static Extent threadIdx, blockIdx, blockDim, gridDim;
 double (*emulated_shared)[];
 
@@ -37,6 +37,7 @@ struct Fiber { ucontext_t context; char* stack = new char[STACK_BYTES]; bool is_
 static std::vector<Fiber> fibers;
 static ucontext_t scheduler;
 static std::function<void()> body;
+static bool has_fibers, has_met_barrier;
 static std::mt19937 shuffler(0);
 
 static void run_fiber() {
@@ -51,37 +52,53 @@ static std::vector<unsigned> shuffled(unsigned count) {
   return order;
 }
 
+static void prepare(unsigned thread) {
+  Fiber& fiber = fibers[thread];
+  getcontext(&fiber.context);
+  fiber.context.uc_stack = {fiber.stack, 0, STACK_BYTES};
+  fiber.context.uc_link = &scheduler;
+  fiber.is_done = false;
+  makecontext(&fiber.context, run_fiber, 0);
+  fiber.context.uc_stack = {};  // or AddressSanitizer would clear the stack's guards at every switch
+}
+
+// Run a thread up to its next barrier. True if it left instead.
+static bool resume(unsigned thread) {
+  threadIdx = {thread, 0, 0};
+  swapcontext(&scheduler, &fibers[thread].context);
+  return fibers[thread].is_done;
+}
+
 // False if some threads left while others wait at a barrier.
 static bool run_block() {
-  for (unsigned thread = 0; thread < blockDim.x; ++thread) {
-    Fiber& fiber = fibers[thread];
-    getcontext(&fiber.context);
-    fiber.context.uc_stack = {fiber.stack, 0, STACK_BYTES};
-    fiber.context.uc_link = &scheduler;
-    fiber.is_done = false;
-    makecontext(&fiber.context, run_fiber, 0);
-    fiber.context.uc_stack = {};  // or AddressSanitizer would clear the stack's guards at every switch
-  }
+  const std::vector<unsigned> order = shuffled(blockDim.x);
+  prepare(order[0]);
+  // If one thread meets no barrier then none may, so the others need no fibers, which are slow to switch.
+  has_fibers = true;
+  has_fibers = !resume(order[0]);
+  has_met_barrier = false;
   unsigned n_done = 0;
+  for (unsigned place = 1; place < blockDim.x; ++place) {
+    threadIdx = {order[place], 0, 0};
+    if (has_fibers) prepare(order[place]), n_done += resume(order[place]);
+    else body();
+  }
+  if (!has_fibers) return !has_met_barrier;
   while (n_done == 0) {
-    for (unsigned thread : shuffled(blockDim.x)) {
-      threadIdx = {thread, 0};
-      swapcontext(&scheduler, &fibers[thread].context);
-      n_done += fibers[thread].is_done;
-    }
+    for (unsigned thread : shuffled(blockDim.x)) n_done += resume(thread);
   }
   return n_done == blockDim.x;
 }
 
 template <class... Parameters, size_t... I>
 bool launch(void (*kernel)(Parameters...), const unsigned* sizes, void** arguments, std::index_sequence<I...>) {
-  gridDim = {sizes[0], sizes[1]}, blockDim = {sizes[2], 1};
+  gridDim = {sizes[0], sizes[1], sizes[2]}, blockDim = {sizes[3], 1, 1};
   if (fibers.size() < blockDim.x) fibers.resize(blockDim.x);
   body = [&] { kernel(*static_cast<Parameters*>(arguments[I])...); };
-  for (unsigned block : shuffled(gridDim.x * gridDim.y)) {
-    std::vector<unsigned char> shared(sizes[3], 0xff);
+  for (unsigned block : shuffled(gridDim.x * gridDim.y * gridDim.z)) {
+    std::vector<unsigned char> shared(sizes[4], 0xff);
     emulated_shared = reinterpret_cast<double(*)[]>(shared.data());
-    blockIdx = {block % gridDim.x, block / gridDim.x};
+    blockIdx = {block % gridDim.x, block / gridDim.x % gridDim.y, block / gridDim.x / gridDim.y};
     if (!run_block()) return false;
   }
   return true;
@@ -107,7 +124,10 @@ const char* signature(void (*)(Parameters...)) {
 
 }  // namespace emulator
 
-static void __syncthreads() { swapcontext(&emulator::fibers[threadIdx.x].context, &emulator::scheduler); }
+static void __syncthreads() {
+  emulator::has_met_barrier = true;
+  if (emulator::has_fibers) swapcontext(&emulator::fibers[threadIdx.x].context, &emulator::scheduler);
+}
 
 #define EXPORT(kernel)                                                                  \
   extern "C" const char* signature_##kernel() { return emulator::signature(kernel); }   \

@@ -1,7 +1,8 @@
 """A stand-in for CuPy, which compiles a `RawModule` with g++ and holds its caller to CuPy's rules.
 
 CuPy checks no argument of a raw kernel and ignores strides. It passes a Python float as `double` and an int as
-`long long`, and makes a zero grid size one. Here each of those slips is an error. Device arrays are
+`long long`, and makes a zero grid size one. A graph keeps the addresses that it was captured with, and
+nothing may be read or allocated during the capture. Here each such slip is an error. Device arrays are
 array-api-strict's, so that none mixes with a NumPy array unnoticed.
 """
 
@@ -27,6 +28,7 @@ counts = Counter()
 _DeviceArray = type(xp.asarray(0))
 _LETTERS = {np.dtype("float64"): "D", np.dtype("float32"): "F", np.dtype("int64"): "Q"}
 _lock = threading.Lock()  # the emulator has one set of fibers
+_capture = threading.local()
 
 
 @functools.cache
@@ -51,10 +53,34 @@ def _as_c(argument):
         return "q", ctypes.c_longlong(argument)
     if not isinstance(argument, _DeviceArray):
         raise TypeError(f"a kernel cannot take a {type(argument)}")
-    array = argument._array
-    if not array.flags.c_contiguous:
+    return _LETTERS[argument._array.dtype], ctypes.c_void_p(argument.data.ptr)
+
+
+def _memory(array):
+    if not array._array.flags.c_contiguous:
         raise ValueError("a kernel would ignore this array's strides")
-    return _LETTERS[array.dtype], ctypes.c_void_p(array.ctypes.data)
+    return SimpleNamespace(ptr=array._array.ctypes.data)
+
+
+class _Stream(contextlib.nullcontext):
+    def __init__(self, non_blocking=False):
+        super().__init__(self)
+        self._is_non_blocking = non_blocking
+
+    def begin_capture(self):
+        assert self._is_non_blocking, "another thread's work on the default stream would spoil the capture"
+        _capture.launches = []
+
+    def end_capture(self):
+        launches = vars(_capture).pop("launches")
+        return SimpleNamespace(launch=lambda: [launch() for launch in launches])
+
+    def synchronize(self):
+        _refuse_in_capture()
+
+
+def _refuse_in_capture():
+    assert not hasattr(_capture, "launches"), "a stream is being captured"
 
 
 class _Kernel:
@@ -70,24 +96,34 @@ class _Kernel:
         letters, values = zip(*map(_as_c, args), strict=True)
         if "".join(letters) != self._signature:
             raise TypeError(f"{self._name} takes {self._signature}, got {''.join(letters)}")
-        if not (min(grid) > 0 and grid[1] <= 65_535 and 0 < block[0] <= 1024 and isinstance(args, tuple)):
+        if not (
+            min(grid) > 0 and max(grid[1:], default=1) <= 65_535 and 0 < block[0] <= 1024 and isinstance(args, tuple)
+        ):
             raise ValueError(f"bad launch of {self._name}: {grid}, {block}")
         if not shared_mem <= self.max_dynamic_shared_size_bytes <= max(self._shared_limit, 48 * 1024):
             raise ValueError(f"{self._name} may not have {shared_mem} bytes of shared memory")
-        sizes = (ctypes.c_uint * 4)(*grid, *block, shared_mem)
+        launch = functools.partial(self._run, (ctypes.c_uint * 5)(*(*grid, 1, 1)[:3], *block, shared_mem), values)
+        if hasattr(_capture, "launches"):
+            _capture.launches.append(launch)
+        else:
+            launch()
+
+    def _run(self, sizes, values):
         with _lock:
-            counts[self._name] += 1
+            counts[self._name.rstrip("0123456789_")] += 1
             if not self._launch(sizes, (ctypes.c_void_p * len(values))(*map(ctypes.addressof, values))):
                 raise RuntimeError(f"the threads of {self._name} disagree about a barrier")
 
 
 def _asnumpy(array):
+    _refuse_in_capture()
     counts["read"] += 1
     return np.array(array._array if isinstance(array, _DeviceArray) else array)
 
 
 def _empty(shape, *, dtype):
     """Memory that a kernel fails to write must not look like zeros."""
+    _refuse_in_capture()
     return xp.full(shape, np.nan, dtype=dtype)
 
 
@@ -113,7 +149,10 @@ def cupy(shared_bytes=99 * 1024, edit=str, driver=13000, devices=1):
         asnumpy=_asnumpy,
         ascontiguousarray=lambda array: xp.asarray(np.ascontiguousarray(array._array)),
         cuda=SimpleNamespace(
-            Device=Device, runtime=SimpleNamespace(driverGetVersion=lambda: driver, getDeviceCount=lambda: devices)
+            Device=Device,
+            Stream=_Stream,
+            get_current_stream=_Stream,
+            runtime=SimpleNamespace(driverGetVersion=lambda: driver, getDeviceCount=lambda: devices),
         ),
     )
 
@@ -122,6 +161,7 @@ def backend(dtype="float64", **settings):
     """The real plugin, on the stand-in."""
     import treeilqr_cupy
 
+    _DeviceArray.data, _DeviceArray.nbytes = property(_memory), property(lambda array: array._array.nbytes)
     with mock.patch.object(treeilqr_cupy, "load_cupy", return_value=(cupy(**settings), _Namespace())):
         emulated = treeilqr_cupy.CupyBackend(dtype=dtype)
     emulated.name = "emulator"

@@ -1,10 +1,10 @@
 """The plugin contract: the only part of treeilqr that a backend imports."""
 
 from treeilqr.backend.contract import CONTRACT_VERSION, Backend, BackendError, map_nested, unstack
+from treeilqr.backend.contraction import HalfRound
 from treeilqr.backend.kernels import (
     Differentiated,
     Direction,
-    Element,
     Evaluation,
     Instance,
     Linearisation,
@@ -17,7 +17,6 @@ from treeilqr.backend.kernels import (
     Point,
     Relaxation,
     Residuals,
-    ScanKernels,
     Slopes,
     Structure,
     TapedFunction,
@@ -32,8 +31,8 @@ __all__ = [
     "BackendError",
     "Differentiated",
     "Direction",
-    "Element",
     "Evaluation",
+    "HalfRound",
     "Instance",
     "LQRData",
     "LQRKernel",
@@ -46,7 +45,6 @@ __all__ = [
     "Point",
     "Relaxation",
     "Residuals",
-    "ScanKernels",
     "Slopes",
     "Structure",
     "Tape",

@@ -9,16 +9,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from treeilqr import checks
-from treeilqr.backend.kernels import (
-    Array,
-    Differentiated,
-    LQRKernel,
-    NodeKernels,
-    NodeProgram,
-    Scalar,
-    ScanKernels,
-    Structure,
-)
+from treeilqr.backend.kernels import Array, Differentiated, LQRKernel, NodeKernels, NodeProgram, Scalar, Structure
 from treeilqr.backend.tape import Tape
 
 CONTRACT_VERSION = 1
@@ -185,9 +176,6 @@ class Backend:
 
     def lqr_kernel(self, structure: Structure, method: str, default: LQRKernel) -> LQRKernel:
         """The tree LQR solver for `method`, which is `"riccati"` or `"scan"`."""
-        return default
-
-    def scan_kernels(self, structure: Structure, default: ScanKernels) -> ScanKernels:
         return default
 
     def node_kernels(self, program: NodeProgram, default: NodeKernels) -> NodeKernels:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from treeilqr.backend.contraction import HalfRound, contract
 from treeilqr.backend.tape import Tape
 
 Array = Any
@@ -65,6 +66,10 @@ class Structure:
     def is_leaf(self) -> np.ndarray:
         return self.starts[1:] == self.starts[:-1]
 
+    def contraction(self) -> list[HalfRound]:
+        """The schedule of `method="scan"`."""
+        return contract(self.parents)
+
 
 class LQRKernel(Protocol):
     def solve(self, data: LQRData, x0: Array) -> LQRResult:
@@ -72,29 +77,6 @@ class LQRKernel(Protocol):
 
     def solve_batch(self, data: LQRData, x0: Array) -> LQRResult:
         """The same, with a leading batch axis on every argument and result."""
-
-
-class Element(NamedTuple):
-    """The optimal passage over a stretch of single-child nodes, from its first state to the one after it."""
-
-    transition: Array
-    """`(n, nx, nx + 1)`: `[A, c]`."""
-    C: Array
-    """`(n, nx, nx)`."""
-    value: Array
-    """`(n, nx, nx + 1)`: `[P, p]`."""
-
-
-class ScanKernels(Protocol):
-    """The algebra of `method="scan"`, on stacks of any length. Results are new arrays."""
-
-    def element(self, cost: Array, edge: Array) -> Element:
-        """Of a node with the cost `[[Q, M', q], [M, R, r]]`, whose only edge is `[A, B, c]`."""
-
-    def combine(self, first: Element, second: Element) -> Element: ...
-
-    def unwind(self, element: Element, value: Array) -> Array:
-        """The value `[P, p]` at an element's start, given that at its end."""
 
 
 class Instance(NamedTuple):

@@ -1,16 +1,27 @@
 """The scan's elements: how they are made, combined and unwound. docs/method.md has the formulas."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from treeilqr.backend import Element
 from treeilqr.backend.kernels import Array
 from treeilqr.lqr.blocks import Blocks
 
 
-class Elements(Blocks):
-    """The array API default for `ScanKernels`."""
+class Element(NamedTuple):
+    """The optimal passage over a stretch of single-child nodes, from its first state to the one after it."""
 
+    transition: Array
+    """`(n, nx, nx + 1)`: `[A, c]`."""
+    C: Array
+    """`(n, nx, nx)`."""
+    value: Array
+    """`(n, nx, nx + 1)`: `[P, p]`."""
+
+
+class Elements(Blocks):
     def element(self, cost: Array, edge: Array) -> Element:
+        """Of a node with this cost and only this edge."""
         nx = self.nx
         B, node = edge[..., nx:-1], self.eliminate(cost)
         spread, _ = self._solve_definite(cost[..., nx:, nx:-1], B.mT)
@@ -27,6 +38,7 @@ class Elements(Blocks):
         )
 
     def unwind(self, element: Element, value: Array) -> Array:
+        """The value at an element's start, given that at its end."""
         return self._value_through(element, value, self._meet(element, value))
 
     def _meet(self, first: Element, value: Array, *more: Array) -> Array:

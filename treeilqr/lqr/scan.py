@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treeilqr.backend import Backend, Element, LQRData, LQRResult, ScanKernels
+from treeilqr.backend import Backend, HalfRound, LQRData, LQRResult
 from treeilqr.backend.contract import map_nested
 from treeilqr.backend.kernels import Array, Scalar
-from treeilqr.lqr.blocks import Blocks, Elimination
-from treeilqr.lqr.contraction import Rake, Splice, contract
-from treeilqr.lqr.elements import Elements
+from treeilqr.lqr.blocks import Elimination
+from treeilqr.lqr.elements import Element, Elements
 from treeilqr.lqr.gather import Merge, SumInto, Take
 
 _MOST_PASSES = 4
@@ -28,19 +27,21 @@ class _Nodes(NamedTuple):
 
 
 class _HalfRound:
-    """A `Rake` or a `Splice`, as gathers on the backend."""
+    """A rake or a splice, as gathers on the rows of the nodes that are left."""
 
-    def __init__(self, backend: Backend, plan: Rake | Splice) -> None:
-        self.is_splice = isinstance(plan, Splice)
-        self.removed, self.kept = Take(backend, plan.removed), Take(backend, plan.kept)
-        self.parents = Take(backend, plan.parents)
-        self.restore = Merge(backend, plan.removed, plan.kept)
-        if isinstance(plan, Splice):
-            others = np.setdiff1d(np.arange(len(plan.kept)), plan.children)
-            self.children, self.others = Take(backend, plan.children), Take(backend, others)
-            self._merge = Merge(backend, plan.children, others)
+    def __init__(self, backend: Backend, plan: HalfRound, before: np.ndarray, after: np.ndarray) -> None:
+        self.is_splice = plan.children is not None
+        removed, kept = np.searchsorted(before, plan.removed), np.searchsorted(before, after)
+        parents = np.searchsorted(after, plan.parents)
+        self.removed, self.kept, self.parents = Take(backend, removed), Take(backend, kept), Take(backend, parents)
+        self.restore = Merge(backend, removed, kept)
+        if plan.children is not None:
+            children = np.searchsorted(after, plan.children)
+            others = np.setdiff1d(np.arange(len(after)), children)
+            self.children, self.others = Take(backend, children), Take(backend, others)
+            self._merge = Merge(backend, children, others)
         else:
-            self.sum_into_parents = SumInto(backend, plan.parents, len(plan.kept))
+            self.sum_into_parents = SumInto(backend, parents, len(after))
 
     def replace_children(self, new: Array, old: Array) -> Array:
         return self._merge(new, self.others(old))
@@ -53,7 +54,7 @@ class _Pass(NamedTuple):
     error: Scalar
 
 
-class Scan(Blocks):
+class Scan(Elements):
     """The array API kernel for `method="scan"`."""
 
     def solve(self, data: LQRData, x0: Array) -> LQRResult:
@@ -112,24 +113,22 @@ class Scan(Blocks):
         for step in self._schedule:
             removed, nodes = map_nested(step.removed, nodes), map_nested(step.kept, nodes)
             if step.is_splice:
-                link = tail = self._elements.element(removed.cost, step.children(nodes.edge))
+                link = tail = self.element(removed.cost, step.children(nodes.edge))
                 if has_links:
-                    tail = self._elements.combine(tail, map_nested(step.children, nodes.link))
-                    link = self._elements.combine(removed.link, tail)
+                    tail = self.combine(tail, map_nested(step.children, nodes.link))
+                    link = self.combine(removed.link, tail)
                 edge, link = map_nested(step.replace_children, (removed.edge, link), (nodes.edge, nodes.link))
                 nodes, has_links = _Nodes(nodes.cost, edge, link), True
                 saved.append(tail)
             else:
                 value = self.eliminate(removed.cost).value
-                folded = self.fold(self._elements.unwind(removed.link, value) if has_links else value, removed.edge)
+                folded = self.fold(self.unwind(removed.link, value) if has_links else value, removed.edge)
                 nodes = nodes._replace(cost=nodes.cost + step.sum_into_parents(folded))
                 saved.append(value)
 
         values = self.eliminate(nodes.cost).value
         for step, kept in zip(self._schedule[::-1], saved[::-1], strict=True):
-            values = step.restore(
-                self._elements.unwind(kept, step.children(values)) if step.is_splice else kept, values
-            )
+            values = step.restore(self.unwind(kept, step.children(values)) if step.is_splice else kept, values)
         return values
 
     def _forward(self, maps: Array, x0: Array) -> Array:
@@ -146,12 +145,12 @@ class Scan(Blocks):
         return x
 
     @cached_property
-    def _elements(self) -> ScanKernels:
-        return self.backend.scan_kernels(self.structure, Elements(self.backend, self.structure))
-
-    @cached_property
     def _schedule(self) -> list[_HalfRound]:
-        return [_HalfRound(self.backend, plan) for plan in contract(self.structure.parents)]
+        schedule, nodes = [], np.arange(self.structure.n_nodes)
+        for plan in self.structure.contraction():
+            before, nodes = nodes, np.setdiff1d(nodes, plan.removed, assume_unique=True)
+            schedule.append(_HalfRound(self.backend, plan, before, nodes))
+        return schedule
 
     @cached_property
     def _sum_children(self) -> SumInto:

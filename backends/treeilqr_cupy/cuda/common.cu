@@ -1,9 +1,21 @@
-// What every kernel shares. The host puts `real`, NX, NU and SCRATCH_IS_SHARED before this file.
+// What every kernel shares. The host puts `real`, NX and NU before this file.
+//
+// A kernel is a function of one item of one member of a batch. The host wraps each call in a `__global__` function,
+// which finds the item and the member's arguments. Kernels that work with a whole block also get its scratch memory.
 
 typedef long long Index;
 
 constexpr int NZ = NX + NU;
 constexpr real EPSILON = sizeof(real) == 8 ? 2.220446049250313e-16 : 1.1920929e-7;
+
+// The structs of all files match the named tuples that the host passes for them.
+struct Lqr { real *A, *B, *Q, *R, *c, *M, *q, *r; };
+
+struct Tree {
+  const Index *starts, *children;
+  Index n_nodes;
+  __device__ bool is_leaf(Index node) const { return starts[node] == starts[node + 1]; }
+};
 
 extern __shared__ double shared_memory[];
 
@@ -18,11 +30,6 @@ __device__ inline real sign(real a) { return a > 0 ? 1 : a < 0 ? -1 : a; }
 // The block's threads share out a loop.
 #define EACH(i, count) for (int i = threadIdx.x; i < (count); i += blockDim.x)
 
-// A block's working memory. Sizes that outgrow shared memory get a slice of global memory instead.
-__device__ inline real* block_scratch(real* overflow, Index words) {
-  return SCRATCH_IS_SHARED ? (real*)shared_memory : overflow + ((Index)blockIdx.y * gridDim.x + blockIdx.x) * words;
-}
-
 // store(i, j, sum over k of left(i, k) * right(k, j)). The caller adds the barrier.
 template <int ROWS, int COLUMNS, int DEPTH, class Left, class Right, class Store>
 __device__ void multiply(Left left, Right right, Store store) {
@@ -34,17 +41,17 @@ __device__ void multiply(Left left, Right right, Store store) {
   }
 }
 
-// One block per total, in a fixed order so that results repeat. Of every `period` totals, the first
-// `n_sums` are sums and the rest maxima.
-extern "C" __global__ void reduce(const double* parts, Index length, Index n_sums, Index period, double* totals) {
-  const bool is_sum = blockIdx.x % period < n_sums;
-  const auto join = [&](double a, double b) { return is_sum ? a + b : a > b ? a : b; };
-  double total = is_sum ? 0 : -1;
-  for (Index i = threadIdx.x; i < length; i += blockDim.x) total = join(total, parts[blockIdx.x * length + i]);
+__device__ inline void copy(Index i, const real* source, real* target) { target[i] = source[i]; }
+
+// A block per row of `parts`, in a fixed order so that results repeat. The first `n_sums` are sums, the rest maxima.
+__device__ inline void reduce(Index row, const double* parts, Index length, Index n_sums, double* totals) {
+  const auto join = [&](double a, double b) { return row < n_sums ? a + b : a > b ? a : b; };
+  double total = row < n_sums ? 0 : -1;
+  for (Index i = threadIdx.x; i < length; i += blockDim.x) total = join(total, parts[row * length + i]);
   for (unsigned half = blockDim.x / 2; half > 0; half /= 2) {
     if (half <= threadIdx.x && threadIdx.x < 2 * half) shared_memory[threadIdx.x] = total;
     __syncthreads();
     if (threadIdx.x < half) total = join(total, shared_memory[threadIdx.x + half]);
   }
-  if (threadIdx.x == 0) totals[blockIdx.x] = total;
+  if (threadIdx.x == 0) totals[row] = total;
 }

@@ -4,11 +4,11 @@
 
 constexpr int N_ROWS = N_MODEL + 2 * N_BOUNDED;
 
-#define INSTANCE const real *params, const real *weight, const real *share, const real *limits, const real *caps
-#define POINT const real *x, const real *u, const real *costates, const real *duals
-#define RELAXATION const real *estimates, double penalty, double smoothing
-#define DIRECTION const real *dx, const real *du, const real *dcostates
-#define TREE const Index *starts, const Index *children, Index n_nodes
+struct Instance { const real *params, *weight, *share, *limits, *caps; };
+struct Point { real *x, *u, *costates, *duals; };
+struct Direction { const real *x, *u, *costates; };
+struct Relaxation { const real* estimates; double penalty, smoothing; };
+struct Evaluation { real *costs, *rows, *multipliers, *curvatures; };
 
 struct Ignore {
   template <class... Any>
@@ -26,8 +26,6 @@ __device__ Into cleared(real* values) {
   for (int i = 0; i < SIZE; ++i) values[i] = 0;
   return Into{values};
 }
-
-__device__ inline Index own_node() { return (Index)blockIdx.x * blockDim.x + threadIdx.x; }
 
 template <int SIZE>
 __device__ void load(real* target, const real* rows, Index node, const real* change = nullptr, real step = 0) {
@@ -63,7 +61,10 @@ enum { TERM, MULTIPLIER, CURVATURE, HESSIAN_WEIGHT };
 // Adds the node's cost and penalties to the merit, and calls visit(row, g, penalty) for each row.
 template <class Visit>
 __device__ real add_node(
-    Merit& merit, const real* z, Index node, bool is_leaf, INSTANCE, const real* duals, RELAXATION, Visit visit) {
+    Merit& merit, const real* z, Index node, bool is_leaf, Instance instance, const real* duals, Relaxation relaxation,
+    Visit visit) {
+  const auto [params, weight, share, limits, caps] = instance;
+  const auto [estimates, penalty, smoothing] = relaxation;
   real values[1 + N_MODEL];
   if (is_leaf) leaf_values(z, params + node * N_PARAMS, cleared<1 + N_MODEL>(values));
   else inner_values(z, params + node * N_PARAMS, cleared<1 + N_MODEL>(values));

@@ -32,15 +32,13 @@ __device__ void rotate(real* H, const real* own, const real* other, int round) {
   }
 }
 
-extern "C" __global__ void repair(
-    const real* share, real* Q, real* R, real* M, double floor, double part, real* overflow, Index words) {
-  real* H = block_scratch(overflow, words);
-  real *V = H + NZ * NZ, *own = V + NZ * NZ, *other = own + NZ;
-  const Index node = blockIdx.x;
+__device__ void repair(Index node, real* scratch, const real* share, Lqr lqr, double floor, double part) {
+  real *H = scratch, *V = H + NZ * NZ, *own = V + NZ * NZ, *other = own + NZ;
+  real *Q = lqr.Q + node * NX * NX, *R = lqr.R + node * NU * NU, *M = lqr.M + node * NU * NX;
   const real least = (real)floor * share[node];
   const auto stored = [&](int i, int j) -> real& {
-    if (i < NX) return j < NX ? Q[(node * NX + i) * NX + j] : M[(node * NU + j - NX) * NX + i];
-    return j < NX ? M[(node * NU + i - NX) * NX + j] : R[(node * NU + i - NX) * NU + j - NX];
+    if (i < NX) return j < NX ? Q[i * NX + j] : M[(j - NX) * NX + i];
+    return j < NX ? M[(i - NX) * NX + j] : R[(i - NX) * NU + j - NX];
   };
   EACH(entry, NZ * NZ) {
     H[entry] = stored(entry / NZ, entry % NZ);

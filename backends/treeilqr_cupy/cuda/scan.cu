@@ -1,96 +1,152 @@
-// The scan's algebra, with a block per element. An element is T = [A, c], C and V = [P, p].
+// The tree scan, with a block per node that a half round removes. docs/method.md has the formulas.
+// It contracts for the change from an estimate of the values, which makes every element's R invertible.
 
-constexpr int AFFINE = NX + 1;
+// A node hangs from `parent` by the edge into `top`. If `top` is another node, a link leads on from there.
+// In a splice, `child` hangs from the node in the same way.
+struct Removal { Index node, top, parent, child, child_top; };
 
-// Gauss-Jordan with row pivoting on W = [matrix, right], which leaves the solution in the place of `right`.
-template <int SIZE, int WIDTH>
-__device__ void solve_in_place(real* W) {
-  for (int k = 0; k < SIZE; ++k) {
+// Each has a row per node.
+struct Contraction {
+  const Index* removals;
+  real *estimates, *changes;      // values
+  real *estimated, *changed;      // what each of those adds to the parent's cost, through the edge into this node
+  real *links, *tails;            // elements: from the node's top to it, and from it to its child
+  __device__ Removal removal(Index item) const { return ((const Removal*)removals)[item]; }
+};
+
+__device__ void measure(Index node, Lqr lqr, double* sizes) {
+  real size = 0;
+  for (int i = 0; i < NX * NX; ++i) size = maximum(size, fabs(lqr.Q[node * NX * NX + i]));
+  sizes[node] = size;
+}
+
+// The first change, from nothing to a multiple of the identity.
+__device__ void guess(Index node, Contraction work, const double* sizes, double typical, double factor) {
+  const real size = (real)(factor * (sizes[node] > 0 ? sizes[node] : typical));
+  for (int entry = 0; entry < VALUE; ++entry) {
+    work.estimates[node * VALUE + entry] = 0;
+    work.changes[node * VALUE + entry] = entry / AFFINE == entry % AFFINE ? size : 0;
+  }
+}
+
+__device__ void settle(Index node, real* scratch, Lqr lqr, Contraction work) {
+  EACH(entry, VALUE) work.estimates[node * VALUE + entry] += work.changes[node * VALUE + entry];
+  if (node > 0) fold(lqr, node, work.estimates + node * VALUE, work.estimated + node * COST, scratch);
+}
+
+// `sum` plus one entry of the costs of all the node's children but `skipped`.
+__device__ real add_children(real sum, const Tree& tree, Index node, const real* costs, int entry, Index skipped = -1) {
+  for (Index place = tree.starts[node]; place < tree.starts[node + 1]; ++place) {
+    if (tree.children[place] != skipped) sum += costs[tree.children[place] * COST + entry];
+  }
+  return sum;
+}
+
+// The cost of a node that is being removed, less its own estimate.
+__device__ void gather(real* G, const Tree& tree, const Lqr& lqr, const Contraction& work, const Removal& removal) {
+  const Index node = removal.node;
+  EACH(entry, COST) {
+    const int i = entry / COLUMNS, j = entry % COLUMNS;
+    real sum = add_children(cost_entry(lqr, node, tree.is_leaf(node), entry), tree, node, work.estimated, entry);
+    if (i < NX && (j < NX || j == NZ)) sum -= work.estimates[node * VALUE + i * AFFINE + (j < NX ? j : NX)];
+    G[entry] = add_children(sum, tree, node, work.changed, entry, removal.child_top);
+  }
+}
+
+__device__ void rake(Index item, real* scratch, Tree tree, Lqr lqr, Contraction work) {
+  real *G = scratch, *at_top = G + COST, *diagonal = at_top + VALUE, *spare = diagonal + NU;
+  const Removal removal = work.removal(item);
+  const Index node = removal.node, top = removal.top;
+  real* change = work.changes + node * VALUE;
+  gather(G, tree, lqr, work, removal);
+  eliminate(G, change, diagonal, tree.is_leaf(node));
+  if (top != node) {
     __syncthreads();
-    int best = k;
-    for (int i = k + 1; i < SIZE; ++i) best = fabs(W[i * WIDTH + k]) > fabs(W[best * WIDTH + k]) ? i : best;
-    // Each thread takes columns to the right of the pivot's, which all read and none writes.
-    EACH(offset, WIDTH - k - 1) {
-      real* column = W + k + 1 + offset;
-      const real scaled = column[best * WIDTH] / W[best * WIDTH + k];
-      column[best * WIDTH] = column[k * WIDTH];
-      for (int i = 0; i < SIZE; ++i) {
-        column[i * WIDTH] = i == k ? scaled : column[i * WIDTH] - W[(i == best ? k : i) * WIDTH + k] * scaled;
-      }
+    unwind_element(Element(work.links + node * ELEMENT), change, at_top, spare);
+    __syncthreads();
+  }
+  if (node > 0) fold(lqr, top, top != node ? at_top : change, work.changed + top * COST, spare);
+}
+
+__device__ void splice(Index item, real* scratch, Tree tree, Lqr lqr, Contraction work) {
+  real *G = scratch, *spare = G + COST + ELEMENT;
+  const Removal removal = work.removal(item);
+  const bool has_link = removal.top != removal.node, child_has_link = removal.child_top != removal.child;
+  const Element own(G + COST), tail(work.tails + removal.node * ELEMENT), onward(work.links + removal.child * ELEMENT);
+  gather(G, tree, lqr, work, removal);
+  __syncthreads();
+  make_element(G, lqr, removal.child_top, child_has_link ? own : tail, spare);
+  __syncthreads();
+  if (child_has_link) {
+    combine(own, onward, tail, spare);
+    __syncthreads();
+  }
+  if (has_link) combine(Element(work.links + removal.node * ELEMENT), tail, onward, spare);
+  else EACH(entry, ELEMENT) onward.T[entry] = tail.T[entry];
+}
+
+__device__ void unwind(Index item, real* scratch, Contraction work) {
+  const Removal removal = work.removal(item);
+  const Element tail(work.tails + removal.node * ELEMENT);
+  unwind_element(tail, work.changes + removal.child * VALUE, work.changes + removal.node * VALUE, scratch);
+}
+
+// One Riccati step from the children's estimates gives the policy, and tells how good the node's estimate is.
+// flags is (2, n_nodes): the node if it is not convex, or -1; and the estimate's relative error.
+__device__ void verify(
+    Index node, real* scratch, Tree tree, Lqr lqr, Contraction work, Plan plan, double tiny, double* flags) {
+  real *G = scratch, *V = G + COST, *diagonal = V + VALUE, *errors = diagonal + NU;
+  const real* estimate = work.estimates + node * VALUE;
+  const bool is_leaf = tree.is_leaf(node);
+  EACH(entry, COST) G[entry] = add_children(cost_entry(lqr, node, is_leaf, entry), tree, node, work.estimated, entry);
+  const bool is_convex = eliminate(G, V, diagonal, is_leaf);
+  store_node(G, V, plan, node, is_leaf);
+  __syncthreads();
+  EACH(j, AFFINE) {
+    real size = 0, error = 0;
+    for (int entry = j; entry < VALUE; entry += AFFINE) {
+      size = maximum(size, fabs(estimate[entry]));
+      error = maximum(error, fabs(V[entry] - estimate[entry]));
     }
+    errors[j] = error / (size + (real)tiny);
   }
   __syncthreads();
+  if (threadIdx.x > 0) return;
+  for (int j = 1; j < AFFINE; ++j) errors[0] = maximum(errors[0], errors[j]);
+  flags[node] = is_convex ? -1 : (double)node, flags[tree.n_nodes + node] = errors[0];
 }
 
-extern "C" __global__ void element(
-    const real* cost, const real* edge, real* T, real* C, real* V, real* overflow, Index words) {
-  constexpr int WIDTH = NU + AFFINE + NX;
-  real* W = block_scratch(overflow, words);  // [R, M, r, B']
-  const Index item = blockIdx.x;
-  const auto G = [&](int i, int j) { return cost[(item * NZ + i) * (NZ + 1) + j]; };
-  const auto F = [&](int i, int j) { return edge[(item * NX + i) * (NZ + 1) + j]; };
-  EACH(entry, NU * WIDTH) {
-    const int row = NX + entry / WIDTH, j = entry % WIDTH - NU;
-    W[entry] = j < 0 ? G(row, NZ + j) : j < NX ? G(row, j) : j == NX ? G(row, NZ) : F(j - AFFINE, row);
-  }
-  solve_in_place<NU, WIDTH>(W);
-  const auto solution = [&](int a, int j) { return W[a * WIDTH + NU + j]; };
-  multiply<NX, AFFINE + NX, NU>([&](int i, int a) { return F(i, NX + a); }, solution, [&](int i, int j, real sum) {
-    if (j < AFFINE) T[(item * NX + i) * AFFINE + j] = F(i, j < NX ? j : NZ) - sum;
-    else C[(item * NX + i) * NX + j - AFFINE] = sum;
-  });
-  multiply<NX, AFFINE, NU>([&](int i, int a) { return G(i, NX + a); }, solution, [&](int i, int j, real sum) {
-    V[(item * NX + i) * AFFINE + j] = G(i, j < NX ? j : NZ) - sum;
-  });
-}
-
-// The value V at the start of element 1, given V2 at its end. It leaves E [A1, c1 - C1 p2, C1] in W,
-// after its first NX columns, as far as WIDTH reaches.
-template <int WIDTH>
-__device__ void meet(const real* T1, const real* C1, const real* V1, const real* V2, real* V, real* W, real* spare) {
-  EACH(entry, NX * WIDTH) {
-    const int i = entry / WIDTH, j = entry % WIDTH - NX;
-    if (0 <= j && j != NX) W[entry] = j < NX ? T1[i * AFFINE + j] : C1[i * NX + j - AFFINE];
-  }
-  multiply<NX, AFFINE, NX>(
-      [&](int i, int k) { return C1[i * NX + k]; }, [&](int k, int j) { return V2[k * AFFINE + j]; },
+// maps[node] leads from the parent's state to the node's, under the parent's policy.
+__device__ void close_loop(Index node, real*, Lqr lqr, Plan plan, const Index* parents, real* maps) {
+  const Index inputs = parents[node] * NU;
+  multiply<NX, AFFINE, NU>(
+      [&](int i, int a) { return edge_entry(lqr, node, i, NX + a); },
+      [&](int a, int j) { return j < NX ? plan.K[(inputs + a) * NX + j] : plan.u[inputs + a]; },
       [&](int i, int j, real sum) {
-        if (j < NX) W[i * WIDTH + j] = sum + (i == j);
-        else W[i * WIDTH + 2 * NX] = T1[i * AFFINE + NX] - sum;
+        maps[node * VALUE + i * AFFINE + j] = edge_entry(lqr, node, i, without_input(j)) + sum;
       });
-  solve_in_place<NX, WIDTH>(W);
-  multiply<NX, AFFINE, NX>(
-      [&](int i, int k) { return V2[i * AFFINE + k]; }, [&](int k, int j) { return W[k * WIDTH + NX + j]; },
-      [&](int i, int j, real sum) { spare[i * AFFINE + j] = j < NX ? sum : sum + V2[i * AFFINE + NX]; });
-  __syncthreads();
-  multiply<NX, AFFINE, NX>(
-      [&](int i, int k) { return T1[k * AFFINE + i]; }, [&](int k, int j) { return spare[k * AFFINE + j]; },
-      [&](int i, int j, real sum) { V[i * AFFINE + j] = V1[i * AFFINE + j] + sum; });
 }
 
-extern "C" __global__ void unwind(
-    const real* T1, const real* C1, const real* V1, const real* V2, real* V, real* overflow, Index words) {
-  real* W = block_scratch(overflow, words);
-  const Index affine = (Index)blockIdx.x * NX * AFFINE, square = (Index)blockIdx.x * NX * NX;
-  meet<NX + AFFINE>(T1 + affine, C1 + square, V1 + affine, V2 + affine, V + affine, W, W + NX * (NX + AFFINE));
+__device__ void compose(Index item, real* scratch, Contraction work, real* maps) {
+  const Removal removal = work.removal(item);
+  real *outer = maps + removal.child * VALUE, *inner = maps + removal.node * VALUE;
+  EACH(entry, VALUE) scratch[entry] = outer[entry];
+  __syncthreads();
+  multiply<NX, AFFINE, NX>(
+      [&](int i, int k) { return scratch[i * AFFINE + k]; }, [&](int k, int j) { return inner[k * AFFINE + j]; },
+      [&](int i, int j, real sum) { outer[i * AFFINE + j] = j < NX ? sum : sum + scratch[i * AFFINE + NX]; });
 }
 
-extern "C" __global__ void combine(
-    const real* T1, const real* C1, const real* V1, const real* T2, const real* C2, const real* V2, real* T, real* C,
-    real* V, real* overflow, Index words) {
-  constexpr int WIDTH = 2 * NX + AFFINE;
-  real* W = block_scratch(overflow, words);
-  real* spare = W + NX * WIDTH;
-  const Index affine = (Index)blockIdx.x * NX * AFFINE, square = (Index)blockIdx.x * NX * NX;
-  meet<WIDTH>(T1 + affine, C1 + square, V1 + affine, V2 + affine, V + affine, W, spare);
-  __syncthreads();
-  const auto second = [&](int i, int k) { return T2[affine + i * AFFINE + k]; };
-  multiply<NX, AFFINE + NX, NX>(second, [&](int k, int j) { return W[k * WIDTH + NX + j]; }, [&](int i, int j, real sum) {
-    if (j < AFFINE) T[affine + i * AFFINE + j] = j < NX ? sum : sum + second(i, NX);
-    else spare[i * NX + j - AFFINE] = sum;
-  });
-  __syncthreads();
-  multiply<NX, NX, NX>(
-      [&](int i, int k) { return spare[i * NX + k]; }, [&](int k, int j) { return second(j, k); },
-      [&](int i, int j, real sum) { C[square + i * NX + j] = C2[square + i * NX + j] + sum; });
+__device__ void descend(Index item, real*, Contraction work, const real* maps, const real* x0, real* x) {
+  const Removal removal = work.removal(item);
+  EACH(i, NX) {
+    const real* row = maps + removal.node * VALUE + i * AFFINE;
+    x[removal.node * NX + i] = removal.node ? dot<NX>(row, x + removal.parent * NX) + row[NX] : x0[i];
+  }
+}
+
+__device__ void conclude(Index node, Plan plan, double* has_overflowed) {
+  bool is_sound = true;
+  for (int i = 0; i < NZ; ++i) is_sound &= is_finite(complete(plan, node, i, plan.x + node * NX));
+  has_overflowed[node] = !is_sound;
 }
