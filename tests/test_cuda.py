@@ -243,6 +243,7 @@ def test_a_program_refuses_arrays_that_its_kernels_would_overrun(backend):
         (None, r"CuPy is not installed.*cuda13"),
         (stand_in.cupy(driver=0), "no NVIDIA driver"),
         (stand_in.cupy(devices=0), "no CUDA device"),
+        (stand_in.cupy(has_nvrtc=False), r"no NVRTC.*ctk"),
     ],
 )
 def test_what_is_missing_is_named(cupy, message, monkeypatch, capsys):

@@ -1,4 +1,4 @@
-"""Find CuPy and a device, or say which is missing."""
+"""Find CuPy, a device and the compiler, or say which is missing."""
 
 import importlib
 from typing import Any
@@ -25,4 +25,11 @@ def load_cupy() -> tuple[Any, Any]:
                 "the NVIDIA driver is older than CuPy's CUDA. Update it, or install the cuda12 extra."
             ) from error
         raise RuntimeError(f"there is no CUDA device ({error}). Check nvidia-smi and CUDA_VISIBLE_DEVICES.") from error
+    try:
+        cupy.cuda.nvrtc.getVersion()
+    except Exception as error:  # its class depends on CuPy's version
+        raise RuntimeError(
+            f'CuPy finds no NVRTC ({error}). Install the CUDA Toolkit, or its wheels: pip install "cupy-cuda13x[ctk]" '
+            'or "cupy-cuda12x[ctk]".'
+        ) from error
     return cupy, importlib.import_module("array_api_compat.cupy")

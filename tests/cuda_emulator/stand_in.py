@@ -79,6 +79,10 @@ class _Stream(contextlib.nullcontext):
         _refuse_in_capture()
 
 
+def _refuse_conversion(*_, **__):
+    raise TypeError("CuPy allows no implicit conversion to a NumPy array")
+
+
 def _refuse_in_capture():
     assert not hasattr(_capture, "launches"), "a stream is being captured"
 
@@ -134,7 +138,7 @@ class _Namespace:
         return getattr(xp, name)
 
 
-def cupy(shared_bytes=99 * 1024, edit=str, driver=13000, devices=1):
+def cupy(shared_bytes=99 * 1024, edit=str, driver=13000, devices=1, has_nvrtc=True):
     """`edit` changes the source before it is compiled."""
 
     class Device(contextlib.nullcontext):
@@ -151,6 +155,7 @@ def cupy(shared_bytes=99 * 1024, edit=str, driver=13000, devices=1):
         cuda=SimpleNamespace(
             Device=Device,
             Stream=_Stream,
+            nvrtc=SimpleNamespace(getVersion=mock.Mock(side_effect=None if has_nvrtc else OSError("no libnvrtc"))),
             get_current_stream=_Stream,
             runtime=SimpleNamespace(driverGetVersion=lambda: driver, getDeviceCount=lambda: devices),
         ),
@@ -162,6 +167,7 @@ def backend(dtype="float64", **settings):
     import treeilqr_cupy
 
     _DeviceArray.data, _DeviceArray.nbytes = property(_memory), property(lambda array: array._array.nbytes)
+    _DeviceArray.__array__ = _DeviceArray.__buffer__ = _refuse_conversion
     with mock.patch.object(treeilqr_cupy, "load_cupy", return_value=(cupy(**settings), _Namespace())):
         emulated = treeilqr_cupy.CupyBackend(dtype=dtype)
     emulated.name = "emulator"
