@@ -1,3 +1,6 @@
+import tomllib
+from pathlib import Path
+
 import matplotlib.pyplot as pyplot
 import numpy as np
 import pytest
@@ -51,6 +54,13 @@ def test_a_solve_that_does_not_converge_exits_with_1(monkeypatch, capsys):
     monkeypatch.setattr("treeilqr.examples.springs.solve_arguments", lambda tree, x0: {})
     assert main(["run", "springs", "--backend", "numpy"]) == 1
     assert "NOT_FINITE" in capsys.readouterr().out
+
+
+def test_the_version_is_the_projects(capsys):
+    project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"treeilqr {project['version']}\n"
 
 
 def test_plots_show_the_solution():

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import importlib.metadata
 import importlib.util
 import sys
 import time
@@ -33,6 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="treeilqr", description="Branch model predictive control.")
+    parser.add_argument("--version", action="version", version=f"treeilqr {importlib.metadata.version('treeilqr')}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("backends", help="list the backends, and why one cannot run")
     run = commands.add_parser("run", help="solve an example")
@@ -52,15 +54,19 @@ def _run(options: argparse.Namespace) -> int:
     example = importlib.import_module(f"treeilqr.examples.{options.example}")
     if options.plot:
         _check_plot(options, example)
-    problem = example.make_problem()
+    began, problem = time.perf_counter(), example.make_problem()
     solver = ti.Solver(problem, options.backend, options.method, ti.Options(verbose=options.verbose))
-    tree = problem.tree
+    tree, seconds = problem.tree, time.perf_counter() - began
     size = f"{tree.n_nodes} nodes, {len(tree.leaves)} scenario{'s' * (len(tree.leaves) > 1)}"
-    print(f"{options.example}: {size}; {solver.backend.config}, {solver.method}")
+    print(f"{options.example}: {size}; {solver.backend.config}, {solver.method}; set up in {seconds:.1f} s")
     converged = _plan(options, example, solver) if options.closed_loop is None else _control(options, example, solver)
     if options.plot:
         print(f"wrote {options.plot}")
     return 0 if converged else 1
+
+
+def _rounded(vector: np.ndarray) -> str:
+    return f"[{', '.join(f'{entry:.4g}' for entry in vector)}]"
 
 
 def _check_plot(options: argparse.Namespace, example: ModuleType) -> None:
@@ -81,8 +87,8 @@ def _plan(options: argparse.Namespace, example: ModuleType, solver: ti.Solver) -
     began = time.perf_counter()
     solution = solver.solve(example.X0, **arguments).to_numpy()
     milliseconds = 1e3 * (time.perf_counter() - began)
-    print(f"{solution.status}: {solution.message} It took {milliseconds:.0f} ms, with any compiling.")
-    print(f"cost {solution.cost:.6g}, violation {solution.violation:.1e}, first input {np.round(solution.u[0], 4)}")
+    print(f"{solution.status}: {solution.message} It took {milliseconds:.0f} ms (a first solve may compile).")
+    print(f"cost {solution.cost:.6g}, violation {solution.violation:.1e}, first input {_rounded(solution.u[0])}")
     if options.plot:
         pictures.draw_plan(example, solver.problem, solution, arguments.get("params", {})).savefig(options.plot)
     return solution.converged
@@ -95,8 +101,8 @@ def _control(options: argparse.Namespace, example: ModuleType, solver: ti.Solver
     episode = example.episode(solver.problem.tree, options.closed_loop, options.seed)
     run = ti.simulate(ti.Controller(solver), episode, keep_plans=is_animated)
     print(f"{len(run.u)} steps: " + ", ".join(f"{count} {status}" for status, count in Counter(run.status).items()))
-    print(f"median step: {np.median(run.iterations):g} iterations, {1e3 * np.median(run.seconds):.2f} ms")
-    print(f"final state {np.round(run.x[-1], 4)}")
+    print(f"median per step: iterations {np.median(run.iterations):g}, time {1e3 * np.median(run.seconds):.2f} ms")
+    print(f"final state {_rounded(run.x[-1])}")
     if is_animated:
         pictures.animate(example, episode, run).save(options.plot, writer="pillow")
     elif options.plot:

@@ -55,7 +55,7 @@ def _intersection(axes: Any, x: np.ndarray, other: np.ndarray, lines: Lines) -> 
         axes.plot(*x[nearest, :2], "o", color=style["color"])
     if len(lines) == 2:
         axes.legend(axes.lines[:2], ["if it asserts", "if it yields"], loc="upper left")
-    axes.set(xlim=(-26, 18), ylim=(-11, 7))
+    axes.set(xlim=(-26, 18), ylim=(-23, 7))
     axes.set_title("Our path, with both cars marked where they come closest", fontsize="medium")
 
 
@@ -118,6 +118,8 @@ def draw_run(example: ModuleType, problem: ti.Problem, run: ti.Run, seed: int) -
 def animate(example: ModuleType, episode: ti.Episode, run: ti.Run) -> Any:
     """Each step's plan and forecasts, as a Matplotlib animation. `run` must have kept its plans."""
     figure = new_figure(9, 4)
+    figure.set_layout_engine(None)  # laying out each frame afresh is slow, and makes the axes jitter
+    figure.subplots_adjust(left=0.08, right=0.98, bottom=0.13, top=0.92)
     axes, lines = figure.subplots(), scenario_styles(run.plans[0].tree)
 
     from matplotlib.animation import FuncAnimation
