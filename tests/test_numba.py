@@ -42,7 +42,7 @@ def test_threads_report_the_same_node_as_not_convex():
         assert f"node {nodes[-1]} " in messages.pop()
 
 
-@pytest.mark.parametrize(("nx", "nu"), [(30, 14), (90, 10)])
+@pytest.mark.parametrize(("nx", "nu"), [(30, 14), (48, 23), (90, 10)])
 def test_large_nodes_match_numpy(nx, nu):
     tree = ti.Tree.scenarios(4, {1: 2})
     data = random_lqr(np.random.default_rng(0), tree.n_nodes, nx, nu)

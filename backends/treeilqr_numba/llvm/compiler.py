@@ -65,11 +65,11 @@ def object_code(module: Module) -> bytes:
     parsed.triple, parsed.data_layout = module.target.triple, str(machine.target_data)
     parsed.verify()
     # The code is unrolled and vectorised already. A full pipeline would take far longer, to no gain.
+    # NewGVN, the only value numbering on offer, fails an assertion on large nodes and so aborts the process.
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()
     passes.add_simplify_cfg_pass()
     passes.add_instruction_combine_pass()
-    passes.add_new_gvn_pass()
     passes.add_loop_rotate_pass()
     passes.add_aggressive_dce_pass()
     passes.add_simplify_cfg_pass()
