@@ -6,7 +6,6 @@ from typing import Any
 from treeilqr_numba.llvm.code import Code
 from treeilqr_numba.llvm.values import Pointer, Type, Value
 
-_MOST_UNROLLED_PRODUCTS = 256
 CACHE_LINE = Type("i8", 64)
 
 
@@ -55,11 +54,13 @@ def multiply(
     Meanwhile each tile prefetches `depth` cache lines, from the next pointer of `ahead`.
     """
     registers = code.target.registers
-    for columns in _even_parts(vectors, 6 if registers > 16 else 3):
+    # With 16 registers, a long unrolled sum spills them and outgrows the instruction cache.
+    most_columns, most_unrolled_products = (6, 256) if registers > 16 else (3 if len(rows) > 1 else 7, 24)
+    for columns in _even_parts(vectors, most_columns):
         for tile in _even_parts(rows, min(12, (registers - len(columns) - 1) // len(columns))):
             sums = {(i, v): code.variable(right.type, start(i, v)) for i in tile for v in columns}
             wanted = next(ahead, None) if ahead else None
-            for j in code.range(0, depth, unroll=_MOST_UNROLLED_PRODUCTS // (len(rows) * len(vectors))):
+            for j in code.range(0, depth, unroll=most_unrolled_products // (len(rows) * len(vectors))):
                 if wanted:
                     (wanted + j).prefetch()
                 factors = {v: right[j, v] for v in columns}
