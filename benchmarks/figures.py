@@ -43,7 +43,7 @@ def _solved(axes):
         for colour, solver in enumerate(("defaults", "paper", "ipopt")):
             share = np.mean(np.array(list(iterations_to_solve(name, solver))) <= limits[:, None], axis=1)
             axes.semilogx(limits, share, f"C{colour}{style}", label=f"{name}, {solver}")
-    axes.set(xlabel="iterations", xlim=(4, 400), ylabel="share of 50 starts", title="Starts solved")
+    axes.set(xlabel="iterations", xlim=(1, 400), ylabel="share of 50 starts", title="Starts solved")
 
 
 if __name__ == "__main__":
@@ -54,6 +54,6 @@ if __name__ == "__main__":
     _batches(batches)
     _against_hpipm(scenarios, 10, "scenarios", [2, 8, 32, 128, 512, 1024])
     for axes in figure.axes:
-        axes.legend(fontsize="small")
+        axes.legend(fontsize="small", loc="upper left")
         axes.grid(alpha=0.3)
     figure.savefig(Path(__file__).parent.parent / "docs" / "performance.png")
