@@ -54,8 +54,11 @@ def multiply(
     Meanwhile each tile prefetches `depth` cache lines, from the next pointer of `ahead`.
     """
     registers = code.target.registers
-    # With 16 registers, a long unrolled sum spills them and outgrows the instruction cache.
-    most_columns, most_unrolled_products = (6, 256) if registers > 16 else (3 if len(rows) > 1 else 7, 24)
+    if registers > 16:
+        most_columns, most_unrolled_products = 6, 256
+    else:
+        most_columns = 3 if len(rows) > 1 else 7  # a lone row has room for 7 sums, their 7 factors and the scalar
+        most_unrolled_products = 24  # a longer sum spills the registers and outgrows the instruction cache
     for columns in _even_parts(vectors, most_columns):
         for tile in _even_parts(rows, min(12, (registers - len(columns) - 1) // len(columns))):
             sums = {(i, v): code.variable(right.type, start(i, v)) for i in tile for v in columns}
