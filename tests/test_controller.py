@@ -66,6 +66,56 @@ def test_the_loop_recovers_from_a_kick_that_makes_it_infeasible(solver):
     assert np.abs(run.x[-1]).max() < 0.05
 
 
+@pytest.mark.only("numpy", "numba")
+def test_an_impossible_limit_is_violated_least_and_the_goal_is_still_pursued(backend, caplog):
+    """Two rooms. The first is too warm for its new limit, even with its heater off."""
+    problem = ti.Problem(
+        ti.Tree.chain(12), 2, 2, dynamics=lambda x, u, p: 0.9 * x + 0.1 * u, u_bounds=(0, 3),
+        stage_cost=lambda x, u, p: np.sum((x - 2) ** 2) + 1e-3 * u @ u,
+    )  # fmt: skip
+    controller, x = ti.Controller(ti.Solver(problem, backend)), np.array([2.0, 1.5])
+    controller.step(x)
+    free = ti.Solver(problem, backend).solve(x)
+    u = controller.step(x, x_bounds=(0, [1.5, 9]))
+    assert controller.fell_back
+    assert controller.solution.status == ti.Status.INFEASIBLE
+    assert controller.solution.violation == pytest.approx(0.3)
+    assert "the upper x_bounds, entry 0" in caplog.text
+    assert "the plan that violates least" in controller.report
+    np.testing.assert_allclose(u, [0, free.u[0, 1]], atol=1e-6)
+    np.testing.assert_allclose(controller.solution.x[:, 1], free.x[:, 1], atol=1e-3)
+    for _ in range(3):
+        x = 0.9 * x + 0.1 * controller.step(x, x_bounds=(0, [1.5, 9]))
+    assert not controller.fell_back
+    assert x[0] == pytest.approx(1.5, abs=1e-4)
+
+
+@pytest.mark.only("numba")
+@pytest.mark.parametrize("max_iterations", [1000, 1])
+def test_a_wrapped_angle_turns_the_short_way(backend, max_iterations):
+    def move(x, u, p):
+        return x + 0.1 * np.array([x[1], u[0]])
+
+    def cost(x, u, p):
+        return 2 - 2 * np.cos(x[0] + 2.6) + 0.1 * x[1] ** 2 + 0.01 * u[0] ** 2
+
+    problem = ti.Problem(ti.Tree.chain(20), 2, 1, dynamics=move, stage_cost=cost, u_bounds=(-5, 5))
+    solver = ti.Solver(problem, backend, options=ti.Options(max_iterations=max_iterations))
+    controller, x, turned, wraps = ti.Controller(solver), np.array([2.54, 0.0]), 0.0, 0
+    for _ in range(60):
+        u, has_wrapped = controller.step(x), x[0] < 0 and not wraps
+        if has_wrapped and max_iterations > 1:
+            assert u == solver.solve(x).u[0]
+        x, turned, wraps = move(x, u, None), turned + 0.1 * abs(x[1]), wraps + has_wrapped
+        x[0] = (x[0] + np.pi) % (2 * np.pi) - np.pi
+    assert wraps == 1
+    assert turned < 1.6
+
+
+def test_a_given_previous_input_is_held(solver):
+    assert ti.Controller(solver).step([np.nan, 0], u_prev=[0.4]) == [0.4]
+
+
 @pytest.mark.parametrize("limit", [{"max_iterations": 1}, {"max_seconds": 0}])
 def test_one_iteration_per_step_still_controls(backend, limit, caplog):
     solver = ti.Solver(ti.Problem(**cart(rate_bounds=(-0.5, 0.5))), backend, options=ti.Options(**limit))

@@ -24,14 +24,17 @@ from treeilqr_cupy import program, source
 pytestmark = pytest.mark.only("emulator")
 
 KERNELS = {*source.scratch_words(1, 1), "decide", "copy", "reduce", "measure", "guess", "conclude"}
-KERNELS |= {"linearise", "slopes", "trial", "advance"}
+KERNELS |= {"linearise", "slopes", "trial", "advance", "formula"}
 
 
 class Captured(Exception):
     pass
 
 
-def sources(nx, nu, dtype):
+CUPYS_OPTIONS = "-ftz=true", "--device-as-default-execution-space"
+
+
+def sources(nx, nu, dtype, n_rows=1):
     """The modules of a whole solve with the scan, and of a Riccati pass."""
 
     def capture(code):
@@ -40,7 +43,8 @@ def sources(nx, nu, dtype):
     backend, tree = stand_in.backend(dtype, edit=capture), ti.Tree.chain(4)
     problem = ti.Problem(
         tree, nx, nu, dynamics=lambda x, u, p: x + 0.1 * np.sin(np.roll(x, 1)) * np.resize(u, nx),
-        stage_cost=lambda x, u, p: x @ x + u @ u, state_constraints=lambda x, p: 1 - x[:2] @ x[:2],
+        stage_cost=lambda x, u, p: x @ x + u @ u,
+        state_constraints=lambda x, p: np.arange(1, 1 + n_rows) * np.resize(x, n_rows) - x[:2] @ x[:2],
     )  # fmt: skip
     data = random_lqr(np.random.default_rng(0), tree.n_nodes, nx, nu)
     for solve in (
@@ -52,24 +56,47 @@ def sources(nx, nu, dtype):
         yield caught.value.args[0]
 
 
+def usage_of(code, architecture):
+    """Each kernel's name, bytes of stack, bytes spilled and registers."""
+    from cupy.cuda import nvrtc
+
+    program = nvrtc.createProgram(code, "kernels.cu", [], [])
+    options = [*source.OPTIONS, *CUPYS_OPTIONS, f"--gpu-architecture={architecture}", "--ptxas-options=-v"]
+    try:
+        nvrtc.compileProgram(program, options)
+    except nvrtc.NVRTCError:
+        pytest.fail(nvrtc.getProgramLog(program))
+    assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")
+    pattern = r"entry function '(\w+?)_?\d*'.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
+    return set(re.findall(pattern, nvrtc.getProgramLog(program), re.DOTALL))
+
+
+def test_many_rows_need_little_stack():
+    """The driver reserves it for every thread that the card can hold. A dense Jacobian would take 35 kB."""
+    code = next(sources(30, 14, "float64", n_rows=100))
+    only_linearise = re.sub(r'extern "C" __global__ void (?!linearise)', "__device__ inline void ", code)
+    ((_, stack, _, _),) = usage_of(only_linearise, "sm_89")
+    assert int(stack) < 8000
+
+
+def test_the_users_stream_stays_in_use(backend):
+    cuda = backend.cupy.cuda
+    before, mine = cuda.get_current_stream(), cuda.Stream(non_blocking=True)
+    mine.use()
+    ti.LQRSolver(ti.Tree.chain(2), 1, 1, backend).solve(ti.LQRData(A=1, B=1, Q=1, R=1), [1])
+    after = cuda.get_current_stream()
+    before.use()
+    assert after is mine
+
+
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(("nx", "nu"), [(4, 2), (8, 2), (30, 14)])
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_89", "sm_120"])
 def test_every_kernel_compiles(architecture, nx, nu, dtype):
     """Registers, shared memory and spills are recorded in build/cuda/."""
-    from cupy.cuda import nvrtc
-
-    pattern = r"entry function '(\w+?)_?\d*'.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
-    usage = set()
-    for code in sources(nx, nu, dtype):
-        program = nvrtc.createProgram(code, "kernels.cu", [], [])
-        try:
-            nvrtc.compileProgram(program, [*source.OPTIONS, f"--gpu-architecture={architecture}", "--ptxas-options=-v"])
-        except nvrtc.NVRTCError:
-            pytest.fail(nvrtc.getProgramLog(program))
-        assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")
-        usage |= set(re.findall(pattern, nvrtc.getProgramLog(program), re.DOTALL))
+    usage = set().union(*(usage_of(code, architecture) for code in sources(nx, nu, dtype)))
     assert {name for name, *_ in usage} == KERNELS
+    assert max(int(stack) for _, stack, _, _ in usage) < 8000
     shared = {name: words * np.dtype(dtype).itemsize for name, words in source.scratch_words(nx, nu).items()}
     assert max(shared.values()) <= 99 * 1024  # the least that these architectures allow a block
     lines = [f"{name},{registers},{shared.get(name, 0)},{stack},{spills}\n" for name, stack, spills, registers in usage]
@@ -180,7 +207,7 @@ def test_a_deadline_costs_one_read_per_iteration(backend):
     stand_in.counts.clear()
     iterations = solver.solve([2, 0]).iterations
     assert iterations > 5
-    assert stand_in.counts["read"] == iterations + 2  # to find that it is done, and for the cost
+    assert stand_in.counts["read"] == iterations + 3  # to count the rows, to find that it is done, and for the cost
 
 
 @pytest.mark.parametrize("method", ["riccati", "scan"])

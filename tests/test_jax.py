@@ -89,6 +89,16 @@ def test_a_neural_network_as_dynamics(jax):
         ti.Problem(**keywords(jax.numpy))
 
 
+def test_a_models_products_keep_full_precision(jax):
+    W = np.eye(2, dtype=np.float32)
+    keywords = cart(dynamics=lambda x, u, p: jax.numpy.tanh(W @ x) + u, autodiff="jax")
+    solver = ti.Solver(ti.Problem(**keywords), "jax:dtype=float32")
+    text = jax.jit(lambda x0: solver.solve(x0).u).lower(np.ones(2, np.float32)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
 def test_a_missing_gpu_is_reported(jax):
     if jax.default_backend() != "cpu":
         pytest.skip("there is a GPU")

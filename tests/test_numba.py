@@ -84,3 +84,28 @@ if child := os.fork():
 os._exit(solver.solve(springs.X0).cost != cost)
 """
     python("-c", script)
+
+
+def test_the_cache_keeps_apart_interpreters_whose_objects_differ(tmp_path):
+    python("-c", SOLVE, TREEILQR_CACHE_DIR=tmp_path)
+    other = "from treeilqr_numba.llvm import compiler; compiler.OBJECT_LAYOUT = 0, 0\n"
+    python("-c", other + SOLVE, TREEILQR_CACHE_DIR=tmp_path)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_numbas_switch_for_avx_is_obeyed():
+    script = "from treeilqr_numba.llvm.target import host; print(host().vector_bytes)"
+    assert python("-c", script + SOLVE, NUMBA_ENABLE_AVX=0)[1] == "16\n-0.5\n"
+
+
+def test_repair_fits_a_small_stack():
+    """The 40 states are one block, whose three matrices of vectors would take at least 150 kB with AVX."""
+    script = """
+import threading, numpy as np, treeilqr as ti
+cost = lambda x, u, p: np.cos(np.sum(x)) + u @ u
+problem = ti.Problem(ti.Tree.chain(2), 40, 1, dynamics=lambda x, u, p: x + u, stage_cost=cost)
+solver = ti.Solver(problem, "numba:threads=1")
+solve = lambda: print(solver.solve(np.full(40, 0.01)).status)
+solve(), threading.stack_size(96 * 1024), threading.Thread(target=solve).start()
+"""
+    assert python("-c", script)[1] == "CONVERGED\n" * 2

@@ -101,3 +101,28 @@ def test_a_progress_bar_can_be_asked_for(capsys):
     solver = ti.Solver(ti.Problem(**cart()), "numpy")
     ti.simulate(ti.Controller(solver), ti.Episode([0.1, 0], cart_plant, steps=3), progress=True)
     assert capsys.readouterr().err.endswith(f"[{'#' * 30}] 3/3\n")
+
+
+@pytest.mark.only("numpy")
+def test_unpickling_a_task_builds_no_solver(solver, monkeypatch):
+    """Dask's scheduler does that, and may have no device to build one on."""
+
+    class Relaying(ThreadPoolExecutor):
+        def submit(self, function, task):
+            with monkeypatch.context() as patch:
+                patch.setattr(ti.Solver, "__init__", None)
+                relayed = pickle.dumps(pickle.loads(pickle.dumps(task)))
+            return super().submit(function, pickle.loads(relayed))
+
+    unseen = ti.Solver(solver.problem, "numpy")
+    with Relaying(1) as executor:
+        assert_each_member_solved(solver, solve_batch(unseen, executor=executor))
+
+
+@pytest.mark.only("jax", "emulator")
+def test_a_pool_that_forks_is_refused(solver):
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor,
+        pytest.raises(ValueError, match="spawn"),
+    ):
+        solve_batch(solver, executor=executor)

@@ -40,10 +40,10 @@ class Options:
 
     penalty: float = 100.0
     """The first `ρ`."""
-    penalty_growth: float = 10.0
+    penalty_growth: float = 30.0
     """`τ`."""
     max_penalty: float = _Default(1e10)
-    smoothing: float = 0.01
+    smoothing: float = 0.003
     """The first `κ` of a cold start. 0 leaves the kink sharp."""
     inner_tol: float = 1.0
     """`ω₀`."""

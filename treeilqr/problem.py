@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from treeilqr import checks
 from treeilqr.backend import Backend
-from treeilqr.model.definition import KINDS, Bounds, Definition, read_constraints, split_bounds
-from treeilqr.model.nodes import Model, native_model, traced_model
+from treeilqr.model.definition import KINDS, Bounds, Definition, draw_samples, read_constraints, split_bounds
+from treeilqr.model.nodes import Nodes, native_nodes, traced_nodes
+from treeilqr.model.scaled import Model, native_model, traced_model
 from treeilqr.model.symbols import TRACING_LOCK
 from treeilqr.tree import Tree
 
@@ -34,7 +35,7 @@ class Problem:
         x_bounds, u_bounds: `(lower, upper)`. Entries may be infinite.
         params: name -> one node's default value, which fixes its shape.
         rate_cost, rate_bounds: `(du, p)` and `(lower, upper)`, where `du` is `u` minus the parent's.
-        x_scale, u_scale: typical sizes. They change the numerics and what `tol` means, never the optimum.
+        x_scale, u_scale: typical sizes, in place of those that each solve finds. They never change the optimum.
         autodiff: `"trace"` for NumPy and CasADi models, `"jax"` for `jax.numpy` ones.
     """
 
@@ -45,7 +46,7 @@ class Problem:
         nu: int,
         *,
         dynamics: Function,
-        stage_cost: Function,
+        stage_cost: Function | None = None,
         terminal_cost: Function | None = None,
         constraints: Any = None,
         equalities: Any = None,
@@ -57,8 +58,8 @@ class Problem:
         params: Mapping[str, ArrayLike] | None = None,
         rate_cost: Function | None = None,
         rate_bounds: Any = None,
-        x_scale: ArrayLike = 1.0,
-        u_scale: ArrayLike = 1.0,
+        x_scale: ArrayLike | None = None,
+        u_scale: ArrayLike | None = None,
         autodiff: str = "trace",
     ) -> None:
         if not isinstance(tree, Tree):
@@ -66,9 +67,16 @@ class Problem:
         self.tree = tree
         self.nx, self.nu = checks.count("nx", nx), checks.count("nu", nu)
         self.autodiff = checks.choice("autodiff", autodiff, ("trace", "jax"))
-        self.params = _defaults(params)
-        self._x_bounds = _bounds("x_bounds", x_bounds, (tree.n_nodes, self.nx), "(n_nodes, nx)")
-        self._u_bounds = _bounds("u_bounds", u_bounds, (tree.n_nodes, self.nu), "(n_nodes, nu)")
+        self.params = _defaults(params, tree.n_nodes, (self.nx, self.nu))
+        self._x_bounds = _bounds("x_bounds", x_bounds, tree.n_nodes, self.nx, "nx")
+        self._u_bounds = _bounds("u_bounds", u_bounds, tree.n_nodes, self.nu, "nu")
+        self._rate_bounds = (
+            None if rate_bounds is None else _bounds("rate_bounds", rate_bounds, tree.n_nodes, self.nu, "nu")
+        )
+        self._x_scale, self._u_scale = (
+            _scale("x_scale", x_scale, self.nx, "(nx,)"),
+            _scale("u_scale", u_scale, self.nu, "(nu,)"),
+        )
 
         given = (constraints, equalities, state_constraints, terminal_constraints, terminal_equalities)
         named = [one for keyword, value in zip(KINDS, given, strict=True) for one in read_constraints(keyword, value)]
@@ -76,34 +84,37 @@ class Problem:
         for name in {constraint.name for constraint in named}.intersection(_BOUND_NAMES):
             raise ValueError(f"the constraint name {name!r} is taken by the bounds: choose another")
         definition = Definition(
+            nx=self.nx,
+            nu=self.nu,
             dynamics=_function("dynamics", dynamics),
-            stage_cost=_function("stage_cost", stage_cost),
+            stage_cost=None if stage_cost is None else _function("stage_cost", stage_cost),
             terminal_cost=None if terminal_cost is None else _function("terminal_cost", terminal_cost),
             rate_cost=None if rate_cost is None else _function("rate_cost", rate_cost),
             constraints=named,
-            rate_bounds=None if rate_bounds is None else _bounds("rate_bounds", rate_bounds, (self.nu,), "(nu,)"),
+            has_rate_bounds=rate_bounds is not None,
             param_shapes={name: value.shape for name, value in self.params.items()},
-            x_scale=_scale("x_scale", x_scale, self.nx, "(nx,)"),
-            u_scale=_scale("u_scale", u_scale, self.nu, "(nu,)"),
+            samples=draw_samples(self._x_bounds, self._u_bounds, self.params),
         )
-        self._rate_bounds = definition.rate_bounds
         # A traced problem keeps no user function, so it pickles whatever those were.
         with TRACING_LOCK:
-            self._source = traced_model(definition) if self.autodiff == "trace" else definition
+            self._source = traced_nodes(definition) if self.autodiff == "trace" else definition
+        self._models: dict[bool, Model] = {}
 
-    def _model(self, backend: Backend) -> Model:
-        if isinstance(self._source, Model):
-            return self._source
+    def _model(self, backend: Backend, is_rounded: bool) -> Model:
+        if isinstance(self._source, Nodes):
+            with TRACING_LOCK:
+                if is_rounded not in self._models:
+                    self._models[is_rounded] = traced_model(self._source, is_rounded)
+            return self._models[is_rounded]
         if backend.name != self.autodiff:
             raise ValueError(
                 f"autodiff={self.autodiff!r} needs backend={self.autodiff!r}, got {backend.name!r}. "
                 "Choose that backend, or write the model with NumPy and leave autodiff out."
             )
-        flat = np.concatenate([np.empty(0), *(value.ravel() for value in self.params.values())])
-        return native_model(self._source, backend, flat)
+        return native_model(native_nodes(self._source, backend), backend)
 
     def __getstate__(self) -> dict[str, Any]:
-        if isinstance(self._source, Model):
+        if isinstance(self._source, Nodes):
             return self.__dict__
         import cloudpickle  # comes with the jax extra
 
@@ -126,28 +137,36 @@ def _function(name: str, value: Any) -> Function:
     return value
 
 
-def _defaults(params: Any) -> dict[str, np.ndarray]:
-    if params is not None and not isinstance(params, Mapping):
-        raise TypeError(f"params must be a dict from names to default values, got {params!r:.80}")
+def _defaults(params: Any, n_nodes: int, sizes: tuple[int, int]) -> dict[str, np.ndarray]:
     defaults = {}
-    for name, value in (params or {}).items():
+    for name, value in checks.named("params", {} if params is None else params, "default values").items():
         if not isinstance(name, str) or name.startswith("_"):
             raise ValueError(f"a name in params must be a string with no leading underscore, got {name!r}")
-        defaults[name] = checks.real_array(f"params[{name!r}]", value).copy()
-        defaults[name].flags.writeable = False
+        default = defaults[name] = checks.real_array(f"params[{name!r}]", value).copy()
+        default.flags.writeable = False
+        if default.shape[:1] == (n_nodes,) and n_nodes not in sizes:
+            checks.warn(
+                f"params[{name!r}] has a row for each of the {n_nodes} nodes, but a default is one node's value, so "
+                f"every node sees all of it. For a row per node, declare shape {default.shape[1:]} here and give "
+                "the rows to solve."
+            )
     return defaults
 
 
-def _bounds(name: str, given: Any, shape: tuple[int, ...], axes: str) -> Bounds:
-    bounds = split_bounds(name, (None, None) if given is None else given)
+def _bounds(name: str, given: Any, n_nodes: int, size: int, axis: str) -> Bounds:
+    bounds = split_bounds(name, (None, None) if given is None else given, size)
     parts = [checks.real_array(name, math.inf if part is None else part).copy() for part in bounds]
-    bounds = Bounds(*(checks.broadcast(name, part, shape, axes) for part in parts))
-    checks.ordered_bounds(name, *np.broadcast_arrays(*map(np.atleast_1d, parts[:2])))
+    bounds = Bounds(*(checks.per_node(name, part, (n_nodes,), (size,), axis) for part in parts))
+    checks.ordered_bounds(name, bounds.lower, bounds.upper)
     return bounds
 
 
-def _scale(name: str, value: ArrayLike, size: int, axes: str) -> np.ndarray:
-    scale = checks.broadcast(name, checks.real_array(name, value), (size,), axes).copy()
+def _scale(name: str, value: ArrayLike | None, size: int, axes: str) -> np.ndarray:
+    """NaN where it is left to the solver."""
+    if value is None:
+        return np.full(size, np.nan)
+    scale = checks.real_array(name, value)
+    scale = checks.broadcast(name, scale[:, 0] if scale.shape == (size, 1) else scale, (size,), axes).copy()
     if not ((scale > 0) & np.isfinite(scale)).all():
         raise ValueError(f"{name} must be positive and finite, got {scale.tolist()}")
     return scale

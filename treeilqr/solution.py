@@ -6,26 +6,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from treeilqr.backend import Backend, NumpyBackend
+from treeilqr.backend import Backend, NumpyBackend, map_nested
 from treeilqr.backend.kernels import Array
+from treeilqr.border.messages import explain
+from treeilqr.border.records import Outcome, Result, WarmStart
 from treeilqr.ilqr.rows import Rows
-from treeilqr.messages import explain
 from treeilqr.options import Options
-from treeilqr.outcome import Outcome
 from treeilqr.status import Status, as_status
 from treeilqr.tree import Tree, along_paths
 
 
-class WarmStart(NamedTuple):
-    """A guess in the user's units. The duals are divided by `share`, so that they can move between nodes."""
+class Scales(NamedTuple):
+    """The sizes, in the user's units, that a solve counted as 1."""
 
-    x: Array
-    u: Array
-    costates: Array = None
-    multipliers: Array = None
-    penalty: Array = None
-    """0 asks for a cold start."""
-    smoothing: Array = None
+    x: np.ndarray
+    u: np.ndarray
+    rows: np.ndarray
+    """One for each column of `Solution.multipliers`."""
+    cost: Any
+    """Of one node."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,22 +48,23 @@ class Solution:
         self, outcome: Outcome, origin: Origin, culprits: Sequence[str] = (), history: Sequence[Any] = ()
     ) -> None:
         self._outcome, self._origin, self._culprits = outcome, origin, culprits
-        self.x = outcome.x
+        result = outcome.result
+        self.x = result.x
         """`(n_nodes, nx)`."""
-        self.u = outcome.u
+        self.u = result.u
         """`(n_nodes, nu)`, zero at the leaves."""
-        self.costates = outcome.costates
+        self.costates = result.costates[..., : result.x.shape[-1]]
         """`(n_nodes, nx)`: the multipliers of the dynamics. The root's is the cost's slope in `x0`."""
-        self.multipliers = outcome.multipliers
+        self.multipliers = result.multipliers
         """`(n_nodes, n_rows)`. `multiplier` picks one constraint's columns."""
-        self.gains = outcome.gains
+        self.gains = result.gains
         """`(n_nodes, nu, nx)`: how `u` should change with `x`, from the last iteration."""
-        self.cost = outcome.cost
+        self.cost = result.cost
         """The objective, with the penalties of soft constraints."""
-        self.iterations = outcome.iterations
-        self.kkt_residual = outcome.kkt_residual
+        self.iterations = result.iterations
+        self.kkt_residual = result.kkt_residual
         """The largest entry of the Lagrangian's gradient and of the defects, in scaled units."""
-        self.violation = outcome.violation
+        self.violation = result.violation
         """The largest violation of a hard constraint, a hard bound or the dynamics."""
         self.history = list(history)
         """One record per iteration, with `Options(history=True)`."""
@@ -75,12 +75,12 @@ class Solution:
 
     @property
     def status(self) -> Any:
-        code = self._outcome.code
+        code = self._outcome.result.code
         return code if self._origin.backend.is_traced(code) else as_status(self._on_host(code).astype(int))
 
     @property
     def converged(self) -> Any:
-        code = self._outcome.code
+        code = self._outcome.result.code
         if self._origin.backend.is_traced(code):
             return code == int(Status.CONVERGED)
         converged = self._on_host(code) == Status.CONVERGED
@@ -92,16 +92,29 @@ class Solution:
         if self.x.ndim > 2:
             return [self[member].message for member in range(self.x.shape[0])]
         origin = self._origin
-        outcome = Outcome(*map(self._on_host, self._outcome))
-        return explain(outcome, origin.rows, origin.options, origin.backend.dtype, "".join(self._culprits))
+        result = map_nested(self._on_host, self._outcome.result)
+        return explain(
+            result, self.scales.rows, origin.rows, origin.options, origin.backend.dtype, "".join(self._culprits)
+        )
 
     @property
     def scenario_costs(self) -> np.ndarray:
         """`(n_leaves,)`, in NumPy: the cost along the path to each of `tree.leaves`, with no weights."""
-        costs = self._on_host(self._outcome.node_costs).astype(float)
+        costs = self._on_host(self._outcome.result.node_costs).astype(float)
         root = costs[..., :1].copy()
         costs[..., 0] = 0
         return root + along_paths(self.tree, costs, np.add)[..., self.tree.leaves]
+
+    @property
+    def scales(self) -> Scales:
+        """In NumPy. They were found from the guess, or given, or kept from the solution that was the guess."""
+        rows, nx = self._origin.rows, self.x.shape[-1]
+        scales = self._outcome.scales
+        scales = scales if self._origin.backend.is_traced(scales) else self._on_host(scales).astype(float)
+        of_rows = scales[..., rows.scale_places]
+        return Scales(
+            of_rows[..., rows.lower][..., :nx], of_rows[..., rows.lower][..., nx:], of_rows, scales[..., -1][()]
+        )
 
     def multiplier(self, name: str) -> Array:
         """`(n_nodes, size)`: the multipliers of one constraint, and 0 where it does not hold.
@@ -119,7 +132,7 @@ class Solution:
         if origin.backend.xp is np:
             return self
         backend = NumpyBackend(origin.backend.dtype.name)
-        outcome = with_plain_scalars(Outcome(*map(self._on_host, self._outcome)), backend)
+        outcome = with_plain_scalars(map_nested(self._on_host, self._outcome), backend)
         return Solution(outcome, replace(origin, backend=backend), self._culprits, self.history)
 
     def __getitem__(self, member: int) -> "Solution":
@@ -127,7 +140,7 @@ class Solution:
             raise TypeError("only the solution of a batch can be indexed")
         member = range(self.x.shape[0])[member]
         with self._origin.backend.context():
-            outcome = Outcome(*(array[member, ...] for array in self._outcome))
+            outcome = map_nested(lambda array: array[member, ...], self._outcome)
         history = self.history[member] if self.history else ()
         return Solution(
             with_plain_scalars(outcome, self._origin.backend),
@@ -154,16 +167,20 @@ class Solution:
         """A failed solve hands on only what is finite of its plan."""
         is_traced = self._origin.backend.is_traced(self._outcome)
         xp = self._origin.backend.xp if is_traced else np
-        outcome = self._outcome if is_traced else Outcome(*map(self._on_host, self._outcome))
-        x, u, share = outcome.x, outcome.u, outcome.share[..., None]
-        costates = xp.concat([outcome.costates, outcome.rate_costates], axis=-1)
-        warm = WarmStart(x, u, costates / share, outcome.multipliers / share, outcome.penalty, outcome.smoothing / 10)
-        is_sound = outcome.code <= int(Status.TIME_LIMIT)
-        if not is_traced and is_sound.all():
+        result, share, scales = (
+            self._outcome if is_traced or self._origin.backend.xp is np else map_nested(self._on_host, self._outcome)
+        )
+        duals = result.costates / share[..., None], result.multipliers / share[..., None]
+        scales = scales if self._origin.options.adaptive else None
+        warm = WarmStart(result.x, result.u, *duals, result.penalty, result.smoothing / 10, scales)
+        is_sound = result.code <= int(Status.TIME_LIMIT)
+        if not is_traced and np.all(is_sound):
             return warm
-        x, u = (xp.where(xp.isfinite(part), part, 0.0) for part in (x, u))
-        costates, multipliers = (xp.where(is_sound[..., None, None], part, 0.0) for part in warm[2:4])
-        return WarmStart(x, u, costates, multipliers, xp.where(is_sound, outcome.penalty, 0.0), warm.smoothing)
+        is_sound = xp.asarray(is_sound)
+        x, u = (xp.where(xp.isfinite(part), part, 0.0) for part in warm[:2])
+        costates, multipliers = (xp.where(is_sound[..., None, None], part, 0.0) for part in duals)
+        penalty = xp.where(is_sound, result.penalty, 0.0)
+        return WarmStart(x, u, costates, multipliers, penalty, warm.smoothing, scales if is_traced else None)
 
     def _flatten(self) -> tuple[Outcome, Origin]:
         return self._outcome, self._origin
@@ -174,10 +191,11 @@ class Solution:
 
 
 def with_plain_scalars(outcome: Outcome, backend: Backend) -> Outcome:
-    """Python numbers in place of 0-d arrays, which print and compare as people expect."""
-    if outcome.x.ndim > 2 or backend.is_traced(outcome):
-        return outcome
-    floats = {
-        name: float(getattr(outcome, name)) for name in ("cost", "kkt_residual", "violation", "penalty", "smoothing")
-    }
-    return outcome._replace(code=int(outcome.code), iterations=int(outcome.iterations), **floats)
+    """Python numbers in place of 0-d arrays, which print and compare as people expect; and counts as integers."""
+    *arrays, code, iterations = result = outcome.result
+    if result.x.ndim == 2 and not backend.is_traced(result):
+        return outcome._replace(result=Result._make([*arrays[:8], *map(float, arrays[8:]), int(code), int(iterations)]))
+    xp = backend.xp
+    integer = code.dtype if xp.isdtype(code.dtype, "integral") else xp.int64
+    counts = (xp.astype(count, integer) for count in (code, iterations))
+    return outcome._replace(result=Result(*arrays, *counts))

@@ -39,18 +39,24 @@ def _unpack(label: str, packed: bytes) -> Any:
         return _arrived[label]
 
 
-def spread(executor: Any, function: Callable[[Any, Any], T], shared: Any, items: Sequence[Any]) -> Iterator[T]:
-    """`function(shared, item)` for each item, in order."""
+def spread(executor: Any, function: Callable[[Any, Any], T], solver: Any, items: Sequence[Any]) -> Iterator[T]:
+    """`function(solver, item)` for each item, in order."""
     if executor is None:
-        yield from (function(shared, item) for item in items)
+        yield from (function(solver, item) for item in items)
         return
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures executor or a Dask client, got {executor!r:.80}")
+    context = getattr(executor, "_mp_context", None)
+    if context and context.get_start_method() == "fork" and not solver.backend.survives_fork:
+        raise ValueError(
+            f"executor forks its workers, and backend {solver.backend.name!r} does not survive a fork. Use "
+            'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")), or threads.'
+        )
     size = max(1, -(-len(items) // _MOST_TASKS))
-    tasks = [_Task(function, shared, items[first : first + size]) for first in range(0, len(items), size)]
-    futures = [executor.submit(_Task.run, task) for task in tasks]
+    tasks = [_Task(function, solver, items[first : first + size]) for first in range(0, len(items), size)]
+    futures = [executor.submit(_run, task) for task in tasks]
     try:
         for future in futures:
             yield from future.result()
@@ -62,23 +68,21 @@ def spread(executor: Any, function: Callable[[Any, Any], T], shared: Any, items:
 class _Task:
     """One opaque argument. Dask would search plain tuples and lists for tasks of its own."""
 
-    def __init__(self, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> None:
-        self._function, self._shared, self._items = function, shared, items
-
-    def run(self) -> list[Any]:
-        return [self._function(self._shared, item) for item in self._items]
+    def __init__(self, function: Callable[[Any, Any], Any], solver: Any, items: Sequence[Any]) -> None:
+        self.parts = function, solver, items
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The items may hold lambdas, which only cloudpickle can send."""
+        """It arrives as bytes. Dask's scheduler unpickles each task too, and must not build the solver."""
         try:
-            import cloudpickle as pickler
+            import cloudpickle as pickler  # the items may hold lambdas, which only it can send
         except ImportError:
             pickler = pickle
         try:
-            return _unpack_task, (self._function, self._shared, pickler.dumps(self._items))
+            return bytes, (pickler.dumps(self.parts),)
         except (pickle.PicklingError, AttributeError) as error:
             raise TypeError(f"{error}. To send lambdas to other processes: pip install cloudpickle") from error
 
 
-def _unpack_task(function: Callable[[Any, Any], Any], shared: Any, items: bytes) -> _Task:
-    return _Task(function, shared, pickle.loads(items))
+def _run(task: _Task | bytes) -> list[Any]:
+    function, solver, items = task.parts if isinstance(task, _Task) else pickle.loads(task)
+    return [function(solver, item) for item in items]

@@ -25,6 +25,8 @@ class CupyBackend(Backend):
 
     contract_version = 1
     on_accelerator = True
+    fuses_formulas = True
+    survives_fork = False
 
     def __init__(self, device: str = "0", dtype: str = "float64") -> None:
         super().__init__(dtype)

@@ -53,12 +53,17 @@ class Frame:
         )
         self._locate(self._own)
         self._table = xp.zeros(self._rows.shape, dtype=xp.int64)
-        with backend.cupy.cuda.Stream(non_blocking=True) as stream:
+        # Leaving a `with` block would not bring back a stream that the user chose with `use()`.
+        current, stream = backend.cupy.cuda.get_current_stream(), backend.cupy.cuda.Stream(non_blocking=True)
+        stream.use()
+        try:
             stream.begin_capture()
             try:
                 module.launch_round(self._table, size)
             finally:
                 self._graph = stream.end_capture()
+        finally:
+            current.use()
 
     def run(self, arrays: dict[int, Any]) -> np.ndarray:
         """Run every member to its end, with these arrays as its arguments and results. Gives the records."""

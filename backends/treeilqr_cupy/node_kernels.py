@@ -14,7 +14,6 @@ from treeilqr.backend import (
     Relaxation,
     Residuals,
     Slopes,
-    Structure,
 )
 from treeilqr_cupy.program import Program
 from treeilqr_cupy.source import model_source
@@ -38,11 +37,13 @@ class CudaNodeKernels:
     def on(self, stage: Stage) -> "StagedNodeKernels":
         stage.model = model_source(self._program)
         stage.include("lagrangian", "linearise", "steps", "repair")
-        return StagedNodeKernels(stage, self._program.structure, self._tree)
+        return StagedNodeKernels(stage, self._program, self._tree)
 
 
 class StagedNodeKernels:
-    def __init__(self, stage: Stage, structure: Structure, tree: tuple[Any, ...]) -> None:
+    def __init__(self, stage: Stage, program: NodeProgram, tree: tuple[Any, ...]) -> None:
+        structure, self._n_bounds = program.structure, 2 * len(program.bounded)
+        self._nz = structure.nx + structure.nu
         self._stage, self._tree, self._n, nx, nu = stage, tree, structure.n_nodes, structure.nx, structure.nu
         self._lqr_shapes = (nx, nx), (nx, nu), (nx, nx), (nu, nu), (nx,), (nu, nx), (nx,), (nu,)
 
@@ -51,7 +52,8 @@ class StagedNodeKernels:
         lqr = LQRData(*(stage.workspace(n, *shape) for shape in self._lqr_shapes))
         evaluation = Evaluation(stage.workspace(n), *(stage.workspace(*instance.caps.shape) for _ in range(3)))
         parts = stage.workspace(10, n, double=True)
-        stage.per_thread("linearise", n, self._tree, instance, point, relaxation, *damping, lqr, evaluation, parts)
+        results = lqr, evaluation, stage.workspace(n, 1 + instance.caps.shape[1] - self._n_bounds, self._nz), parts
+        stage.per_thread("linearise", n, self._tree, instance, point, relaxation, *damping, *results)
         lagrangian, squares, magnitude, everything, cost_slope, *residuals = stage.reduce(parts, n_sums=5)
         merit, finite = Merit(lagrangian, squares, magnitude), stage.scalars.isfinite(lagrangian + squares + everything)
         return Linearisation(lqr, evaluation, merit, Residuals(*residuals), cost_slope, finite)
@@ -73,7 +75,8 @@ class StagedNodeKernels:
         steps, index = (step.steps, step.index) if isinstance(step, Candidate) else (Row.of(step), 0)
         parts = stage.workspace(3 * steps.size, self._n, double=True)
         with stage.code.block(f"if ({stage.staged(index)} == 0)"):
-            arguments = self._tree, instance, point, relaxation, direction, steps, parts
+            strides = map(stage.rows_per_step, point[:2])
+            arguments = self._tree, instance, point, *strides, relaxation, direction, steps, parts
             stage.per_thread("trial", steps.size * self._n, *arguments)
             totals = stage.reduce(parts, n_sums=3 * steps.size)
         return Merit(*(totals[3 * index + part] for part in range(3)))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from treeilqr.backend import NodeProgram, Tape
+from treeilqr.backend import Formula, NodeProgram, Tape
 from treeilqr.backend.tape import FUNCTIONS
 
 OPTIONS = ("--std=c++17",)
@@ -61,7 +61,33 @@ def model_source(program: NodeProgram) -> str:
     return "\n".join(parts)
 
 
-def _function(name: str, tape: Tape, n_inputs: int) -> str:
+def formula_source(namespace: str, formula: Formula) -> str:
+    """`formula(item, n_nodes, parents, arrays..., numbers..., new arrays..., parts)`. `parts` has a row per term.
+
+    An item is a node, or in a line search a step and a node.
+    """
+    arrays, results = ([math.prod(shape) for shape in shapes] for shapes in (formula.shapes, formula.new_shapes))
+    numbers = [f"number{index}" for index in range(formula.n_numbers)]
+    parameters = [f"const real* array{index}" for index in range(len(arrays))] + [f"double {name}" for name in numbers]
+    parameters += [f"real* result{index}" for index in range(len(results))]
+    arguments = [
+        f"array{index} + {'parents[node]' if of_parent else 'node'} * {size}"
+        for index, (size, of_parent) in enumerate(zip(arrays, formula.of_parent, strict=True))
+    ]
+    arguments += ["numbers", *(f"cleared<{size}>(result{index} + item * {size})" for index, size in enumerate(results))]
+    return f"""namespace {namespace} {{
+{_function("tape", formula.tape, len(arrays) + 1, is_ordered=False)}
+__device__ void formula(Index item, Index n_nodes, const Index* parents, {", ".join(parameters)}, double* parts) {{
+  const Index node = item % n_nodes;
+  const real numbers[] = {{{"".join(f"(real){name}, " for name in numbers)}0}};
+  for (int i = 0; i < {formula.tape.outputs[-1].size}; ++i) parts[i * n_nodes + node] = 0;
+  tape({", ".join(arguments)}, [&](int i, real term) {{ parts[i * n_nodes + node] = term; }});
+}}
+}}"""
+
+
+def _function(name: str, tape: Tape, n_inputs: int, is_ordered: bool = True) -> str:
+    """Outputs go out last, in their order; or else each as soon as it is known, which frees its register."""
     lines: list[str] = []
 
     def assigning(spell: Callable[..., str]) -> Callable[..., str]:
@@ -75,11 +101,13 @@ def _function(name: str, tape: Tape, n_inputs: int) -> str:
     operations = {operation: assigning(template.format) for operation, template in templates.items()}
     slots = tape.replay(operations | {"constant": assigning(_literal)})
     outputs = range(len(tape.outputs))
+    stores = []
     for number, output in enumerate(tape.outputs):
-        lines += [
-            f"out{number}({', '.join(map(str, place))}, {slots[output[tuple(place)]]});"
-            for place in np.argwhere(output)
-        ]
+        for place in np.argwhere(output):
+            value = slots[output[tuple(place)]]
+            stores.append((int(value[1:]), f"out{number}({', '.join(map(str, place))}, {value});"))
+    program = [*enumerate(lines), *stores]
+    lines = [line for _, line in (program if is_ordered else sorted(program, key=lambda entry: entry[0]))]
     parameters = [f"const real* in{number}" for number in range(n_inputs)] + [
         f"Out{number} out{number}" for number in outputs
     ]

@@ -22,6 +22,8 @@ T = TypeVar("T")
 _LONGEST_UNROLLED_TAPE = 300
 _LARGEST_SMALL = 16
 _LARGEST_SMALL_STAGE = 4096
+_HINTED_VERSIONS = {(0, 10)}
+"""The hint in `scan` is internal to XLA and skips a check of its own, so it is given only where it was tested."""
 
 _registered: set[type] = set()
 _registry_lock = threading.Lock()
@@ -33,6 +35,7 @@ class JaxBackend(Backend):
     contract_version = 1
     xp = jnp
     scalars = jnp
+    survives_fork = False
 
     def __init__(self, device: str = "", dtype: str = "float64") -> None:
         super().__init__(dtype)
@@ -47,13 +50,20 @@ class JaxBackend(Backend):
     @contextlib.contextmanager
     def context(self) -> Iterator[None]:
         """The precision holds for this thread and this solve, so the user's other code keeps its own."""
-        with jax.enable_x64(self.dtype == np.float64), jax.default_device(self.device), np.errstate(all="ignore"):
+        with (
+            jax.enable_x64(self.dtype == np.float64),
+            jax.default_device(self.device),
+            jax.default_matmul_precision("highest"),  # by default a GPU would round float32 to ten bits
+            np.errstate(all="ignore"),
+        ):
             yield
 
     def asarray(self, array: Any) -> Any:
         if isinstance(array, np.ndarray):
             # A compiled function moves NumPy arguments itself, far faster than a call per array could.
-            return array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array
+            # Indices are int32, which means the same whether or not the user's code has enabled 64 bits.
+            dtype = {"f": self.dtype, "i": np.dtype(np.int32)}.get(array.dtype.kind, array.dtype)
+            return array.astype(dtype, copy=False)
         return jnp.asarray(array, self.dtype)
 
     def owns(self, value: Any) -> bool:
@@ -68,7 +78,7 @@ class JaxBackend(Backend):
     def matmul(self, a: Any, b: Any) -> Any:
         """A library call per tiny matrix costs more than its arithmetic, so those are written out to be fused."""
         if not 0 < a.shape[-1] <= _LARGEST_SMALL:
-            return jnp.matmul(a, b, precision="highest")  # by default a GPU would round float32 to ten bits
+            return jnp.matmul(a, b)
         products = [a[..., :, k, None] * b[..., k, None, :] for k in range(a.shape[-1])]
         return sum(products[1:], products[0])
 
@@ -97,7 +107,8 @@ class JaxBackend(Backend):
         stage = rows[0].shape[1:]
         is_small = math.prod(stage) <= _LARGEST_SMALL_STAGE and max(stage[1:]) <= _LARGEST_SMALL + 1
         # XLA's CPU runtime would dispatch each tiny operation of each stage apart. This hint compiles the loop whole.
-        hints = {"xla_cpu_small_call": "true", "inlineable": "false"} if is_small and not self.on_accelerator else {}
+        is_hinted = is_small and not self.on_accelerator and jax.__version_info__[:2] in _HINTED_VERSIONS
+        hints = {"xla_cpu_small_call": "true", "inlineable": "false"} if is_hinted else {}
         with set_xla_metadata(**hints):
             return loop(carry, rows)
 

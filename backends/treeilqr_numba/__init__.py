@@ -1,16 +1,29 @@
 """The CPU backend: vector kernels for each problem's sizes, compiled by Numba's LLVM and cached on disk."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 
-from treeilqr.backend import LQRKernel, NodeKernels, NodeProgram, NumpyBackend, Structure, unstack
+from treeilqr.backend import (
+    Formula,
+    FormulaKernel,
+    LQRKernel,
+    NodeKernels,
+    NodeProgram,
+    NumpyBackend,
+    Structure,
+    Tape,
+    unstack,
+)
+from treeilqr_numba.formula import CompiledFormula, CompiledTape
 from treeilqr_numba.fused.loop import FusedLoop
 from treeilqr_numba.llvm.calls import check_object_layout
 from treeilqr_numba.node_kernels import CompiledNodeKernels
 from treeilqr_numba.riccati import MOST_VARIABLES, CompiledRiccati
+from treeilqr_numba.runtime import Runtime
 
 __all__ = ["NumbaBackend"]
 
@@ -26,6 +39,7 @@ class NumbaBackend(NumpyBackend):
     """Config keys: `threads`, by default the available cores up to 8; and `dtype`."""
 
     contract_version = 1
+    fuses_formulas = True
 
     def __init__(self, threads: str = "", dtype: str = "float64") -> None:
         super().__init__(dtype)
@@ -45,13 +59,24 @@ class NumbaBackend(NumpyBackend):
             return default
         return CompiledNodeKernels(program, self.dtype, self.threads)
 
+    def tape_kernel(self, tape: Tape) -> Callable[..., Sequence[np.ndarray]]:
+        default, compiled = super().tape_kernel(tape), CompiledTape(tape)
+        return lambda *inputs: (default if inputs[0].shape[1] > MOST_VARIABLES else compiled)(*inputs)
+
+    def formula_kernel(self, structure: Structure, formula: Formula) -> FormulaKernel:
+        if structure.nx + structure.nu > MOST_VARIABLES:
+            return NumpyBackend(self.dtype.name).formula_kernel(structure, formula)
+        return CompiledFormula(structure, formula, Runtime(self.dtype), self.threads)
+
     def fuse_loop(self, build: Callable[..., Any], kernels: NodeKernels, lqr: LQRKernel) -> Any:
         if (
             isinstance(kernels, CompiledNodeKernels)
             and isinstance(lqr, CompiledRiccati)
             and kernels.operations < _MOST_FUSED_OPERATIONS
         ):
-            return FusedLoop(lambda stage: build(stage, kernels.on(stage.runtime), lqr.on(stage.runtime)), self.dtype)
+            return FusedLoop(
+                lambda stage: build(stage, kernels.on(stage.runtime), lqr.on(stage.runtime)), self.dtype, self.threads
+            )
         return build(self, kernels, lqr)
 
     def batched(self, function: Callable[..., T], n_nodes: int) -> Callable[..., T]:

@@ -22,10 +22,12 @@ from treeilqr.backend.kernels import Scalar
 from treeilqr_numba.emit import linearise, repair, steps
 from treeilqr_numba.emit.node_loop import MOST_TOTALS
 from treeilqr_numba.emit.signatures import signatures
-from treeilqr_numba.llvm import compiler, threads
+from treeilqr_numba.llvm import compiler
 from treeilqr_numba.llvm.calls import PerNode
 from treeilqr_numba.llvm.code import Module
+from treeilqr_numba.llvm.target import host
 from treeilqr_numba.runtime import Runtime, indices
+from treeilqr_numba.schedule import node_chunks
 
 _EMITTERS = {
     "linearise": linearise.emit,
@@ -34,9 +36,7 @@ _EMITTERS = {
     "trial": steps.emit_trial,
     "advance": steps.emit_advance,
 }
-_OPERATIONS_PER_CHUNK = 40_000
 _OPERATIONS_PER_ROW = 15
-_MOST_CHUNKS = 64
 
 
 def emit(module: Module, program: NodeProgram) -> None:
@@ -61,11 +61,11 @@ class CompiledNodeKernels:
         self._linearise, self._repair, self._slopes, self._trial, self._advance = map(library.function, _EMITTERS)
 
         operations = sum(len(function.derivatives.instructions) for function in (program.dynamics, program.inner))
-        self.operations = structure.n_nodes * (operations + _OPERATIONS_PER_ROW * len(program.is_equality))
-        n_chunks = np.clip(self.operations // (2 * _OPERATIONS_PER_CHUNK) * 2, 1, _MOST_CHUNKS)
-        chunks = np.unique(np.linspace(0, structure.n_nodes, n_chunks + 1).astype(np.int64))
-        pool = threads.control_block(n_threads if len(chunks) > 2 else 1)
+        operations += _OPERATIONS_PER_ROW * len(program.is_equality)
+        self.operations = structure.n_nodes * operations
+        pool, chunks = node_chunks(structure.n_nodes, operations, n_threads)
         self._tree = pool, *indices(chunks, structure.starts, structure.children)
+        self._scratch_size = repair.scratch_size(program, host().vector_bytes // dtype.itemsize)
         declared = signatures(program)["linearise"].items()
         self._shapes = {name: (structure.n_nodes, *kind.shape) for name, kind in declared if isinstance(kind, PerNode)}
 
@@ -84,7 +84,8 @@ class CompiledNodeKernels:
 
     def repair(self, instance: Instance, lqr: LQRData, floor: Scalar, part: Scalar) -> LQRData:
         """In place, so `lqr` must come from `linearise`."""
-        self._call(self._repair, instance.share, lqr.Q, lqr.R, lqr.M, floor, part)
+        scratch = self._runtime.workspace(self._make_scratch)
+        self._call(self._repair, instance.share, lqr.Q, lqr.R, lqr.M, floor, part, scratch)
         return lqr
 
     def slopes(self, instance: Instance, lqr: LQRData, direction: Direction) -> Slopes:
@@ -106,6 +107,9 @@ class CompiledNodeKernels:
         _, _, shared = self._runtime.workspace(self._make_workspace)
         self._runtime.call(function, (*self._runtime.with_floats(arguments), *shared))
         return self._runtime.read(shared[0], MOST_TOTALS)
+
+    def _make_scratch(self) -> Any:
+        return self._runtime.zeros((len(self._tree[1]) - 1, self._scratch_size))
 
     def _make_workspace(self) -> tuple[LQRData, Evaluation, tuple[Any, ...]]:
         zeros, n_chunks = self._runtime.zeros, len(self._tree[1])

@@ -17,7 +17,7 @@ class Runtime:
     packed = staticmethod(np.ascontiguousarray)
 
     def __init__(self, dtype: np.dtype) -> None:
-        self._dtype, self._local = dtype, threading.local()
+        self.dtype, self._local = dtype, threading.local()
 
     def workspace(self, make: Callable[[], T]) -> T:
         """What `make` gives, made once for each calling thread."""
@@ -27,10 +27,10 @@ class Runtime:
         return made[make.__name__]
 
     def zeros(self, shape: tuple[int, ...], dtype: Any = None) -> np.ndarray:
-        return aligned(shape, np.dtype(dtype or self._dtype))
+        return aligned(shape, np.dtype(dtype or self.dtype))
 
     def new(self, shape: tuple[int, ...]) -> np.ndarray:
-        return np.empty(shape, self._dtype)
+        return np.empty(shape, self.dtype)
 
     def with_floats(self, arguments: tuple[Any, ...]) -> list[Any]:
         return [argument if type(argument) is np.ndarray else float(argument) for argument in arguments]

@@ -1,12 +1,23 @@
-"""Cut a tree into a trunk and groups of whole subtrees that threads can take independently."""
+"""Cut a tree into parts that threads can take independently."""
 
 import numpy as np
 
 from treeilqr.backend import Structure
+from treeilqr_numba.llvm import threads
+
+_OPERATIONS_PER_CHUNK = 40_000
+_MOST_CHUNKS = 64
+
+
+def node_chunks(n_nodes: int, operations_per_node: int, n_threads: int) -> tuple[np.ndarray, np.ndarray]:
+    """A thread pool, and the bounds of runs of nodes that are each worth a task."""
+    n_chunks = np.clip(n_nodes * operations_per_node // (2 * _OPERATIONS_PER_CHUNK) * 2, 1, _MOST_CHUNKS)
+    chunks = np.unique(np.linspace(0, n_nodes, n_chunks + 1).astype(np.int64))
+    return threads.control_block(n_threads if len(chunks) > 2 else 1), chunks
 
 
 def segments(structure: Structure, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
-    """`(order, bounds)`: segment `s` is `order[bounds[s] : bounds[s + 1]]`, ascending. The last is the trunk."""
+    """Groups of whole subtrees, and then the trunk: segment `s` is `order[bounds[s] : bounds[s + 1]]`, ascending."""
     n, parents = structure.n_nodes, np.maximum(structure.parents, 0)
     if n_groups < 2 or structure.is_leaf.sum() < 2:
         return np.arange(n), np.array([0, n])

@@ -16,8 +16,8 @@ def _replayed(function, z, params):
         "input": lambda argument, index: (z, params)[argument][index],
         "constant": ca.SX,
     }
-    slots = function.values.replay(operations)
-    return ca.vertcat(*(slots[slot] for slot in function.values.outputs[0]))
+    slots = function.replay(operations)
+    return ca.vertcat(*(slots[slot] for slot in function.outputs[0]))
 
 
 class Nlp:

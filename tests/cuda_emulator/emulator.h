@@ -90,10 +90,22 @@ static bool run_block() {
   return n_done == blockDim.x;
 }
 
+// CuPy compiles with -ftz=true. The processor's switch also reaches doubles, whose denormals never arise here.
+struct FlushedDenormals {
+#ifdef __SSE__
+  const unsigned before = __builtin_ia32_stmxcsr();
+  FlushedDenormals() { __builtin_ia32_ldmxcsr(before | 0x8040); }
+  ~FlushedDenormals() { __builtin_ia32_ldmxcsr(before); }
+#else
+  FlushedDenormals() {}
+#endif
+};
+
 template <class... Parameters, size_t... I>
 bool launch(void (*kernel)(Parameters...), const unsigned* sizes, void** arguments, std::index_sequence<I...>) {
   gridDim = {sizes[0], sizes[1], sizes[2]}, blockDim = {sizes[3], 1, 1};
   if (fibers.size() < blockDim.x) fibers.resize(blockDim.x);
+  const FlushedDenormals as_cupy_compiles;
   body = [&] { kernel(*static_cast<Parameters*>(arguments[I])...); };
   for (unsigned block : shuffled(gridDim.x * gridDim.y * gridDim.z)) {
     std::vector<unsigned char> shared(sizes[4], 0xff);

@@ -62,13 +62,27 @@ def _memory(array):
     return SimpleNamespace(ptr=array._array.ctypes.data)
 
 
-class _Stream(contextlib.nullcontext):
+class _Stream:
+    """As in CuPy, `use` lasts, and leaving a `with` block brings back the last stream that was entered."""
+
     def __init__(self, non_blocking=False):
-        super().__init__(self)
         self._is_non_blocking = non_blocking
+
+    def use(self):
+        _capture.stream = self
+
+    def __enter__(self):
+        vars(_capture).setdefault("entered", [_NULL_STREAM]).append(self)
+        self.use()
+        return self
+
+    def __exit__(self, *_):
+        _capture.entered.pop()
+        _capture.entered[-1].use()
 
     def begin_capture(self):
         assert self._is_non_blocking, "another thread's work on the default stream would spoil the capture"
+        assert _current_stream() is self, "the launches would go to another stream"
         _capture.launches = []
 
     def end_capture(self):
@@ -77,6 +91,13 @@ class _Stream(contextlib.nullcontext):
 
     def synchronize(self):
         _refuse_in_capture()
+
+
+_NULL_STREAM = _Stream()
+
+
+def _current_stream():
+    return getattr(_capture, "stream", _NULL_STREAM)
 
 
 def _refuse_conversion(*_, **__):
@@ -156,7 +177,7 @@ def cupy(shared_bytes=99 * 1024, edit=str, driver=13000, devices=1, has_nvrtc=Tr
             Device=Device,
             Stream=_Stream,
             nvrtc=SimpleNamespace(getVersion=mock.Mock(side_effect=None if has_nvrtc else OSError("no libnvrtc"))),
-            get_current_stream=_Stream,
+            get_current_stream=_current_stream,
             runtime=SimpleNamespace(driverGetVersion=lambda: driver, getDeviceCount=lambda: devices),
         ),
     )

@@ -2,6 +2,7 @@
 
 from treeilqr.backend.contract import CONTRACT_VERSION, Backend, BackendError, map_nested, unstack
 from treeilqr.backend.contraction import HalfRound
+from treeilqr.backend.formula import Formula, FormulaKernel
 from treeilqr.backend.kernels import (
     Differentiated,
     Direction,
@@ -32,6 +33,8 @@ __all__ = [
     "Differentiated",
     "Direction",
     "Evaluation",
+    "Formula",
+    "FormulaKernel",
     "HalfRound",
     "Instance",
     "LQRData",

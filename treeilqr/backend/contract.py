@@ -9,6 +9,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from treeilqr import checks
+from treeilqr.backend.formula import ArrayFormula, Formula, FormulaKernel
 from treeilqr.backend.kernels import Array, Differentiated, LQRKernel, NodeKernels, NodeProgram, Scalar, Structure
 from treeilqr.backend.tape import Tape
 
@@ -50,6 +51,12 @@ class Backend:
 
     on_accelerator: bool = False
     """Whether sequential steps cost more than arithmetic. `method="auto"` reads it."""
+
+    fuses_formulas: bool = False
+    """Whether the stand-ins of `fuse_loop` have `formula_kernel`. If not, a loop that needs it is left unfused."""
+
+    survives_fork: bool = True
+    """Whether a forked copy of a process that has used this backend can still solve."""
 
     name: str = ""
     """The entry point's name, which the registry fills in."""
@@ -181,6 +188,9 @@ class Backend:
     def node_kernels(self, program: NodeProgram, default: NodeKernels) -> NodeKernels:
         return default
 
+    def formula_kernel(self, structure: Structure, formula: Formula) -> FormulaKernel:
+        return ArrayFormula(self, structure, formula)
+
     def fuse_loop(
         self, build: Callable[["Backend", NodeKernels, LQRKernel], T], kernels: NodeKernels, lqr: LQRKernel
     ) -> T:
@@ -188,8 +198,9 @@ class Backend:
 
         It is a function from nests of arrays and scalars to one such nest. It uses `dtype`, `scalars`, `cond`,
         `first_true`, `while_loop`, `first_accepted`, the kernels, arrays from `constant` and
-        `xp.asarray(array, copy=True)`, and nothing else. So a plugin with no array compiler can still compile
-        it, by passing stand-ins for those. It may give every scalar as a float. `batched` gets what this returns.
+        `xp.asarray(array, copy=True)`; with `fuses_formulas` also `formula_kernel`; and nothing else. So a plugin
+        with no array compiler can still compile it, by passing stand-ins for those. It may give every scalar as
+        a float. `batched` gets what this returns.
         """
         return build(self, kernels, lqr)
 

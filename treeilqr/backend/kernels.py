@@ -83,15 +83,18 @@ class Instance(NamedTuple):
     """The numbers of one solve. The rows are the model's own, then the lower bounds, then the upper."""
 
     params: Array
-    """`(n, n_params)`."""
+    """`(n, n_params)`: the user's, and then the solver's own, such as the scales."""
     weight: Array
-    """`(n,)`: the probability of reaching the node."""
+    """`(n,)`: the probability of reaching the node, over the cost's scale."""
     share: Array
-    """`(n,)`: `weight` with a floor. It scales each term that the solver adds to a node's cost."""
+    """`(n,)`: that probability, with a floor. It scales each term that the solver adds to a node's cost."""
     limits: Array
     """`(n, 2 * n_bounded)`: the lower and then the upper bounds, with 0 for an infinite one."""
     caps: Array
-    """`(n, n_rows)`: the largest multiplier. Infinite if hard, the price if soft, 0 if the row is off."""
+    """`(n, n_rows)`: the largest multiplier. Infinite if hard, the price if soft, 0 if the row is off.
+
+    A hard bound that the iterates keep to has a huge finite one, which the penalty's tapes recognise.
+    """
 
 
 class Point(NamedTuple):

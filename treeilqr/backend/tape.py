@@ -85,7 +85,7 @@ class Tape:
             constant = [slot for slot in distinct if self.instructions[slot][0] == "constant"]
             varying = [slot for slot in distinct if self.instructions[slot][0] != "constant"]
             place = {slot: column for column, slot in enumerate(varying + constant)}
-            columns.append((varying, constant, np.array([place[slot] for slot in slots.flat])))
+            columns.append((varying, constant, np.array([place[slot] for slot in slots.flat], dtype=np.int64)))
         return columns
 
     def evaluate(self, xp: Any, constant: Callable[[np.ndarray], Any], *inputs: Any) -> Iterator[Any]:

@@ -1,13 +1,67 @@
-"""Put a driver together from the default kernels and whichever the backend replaces."""
+"""Put together what a driver works with: kernels, formulas and constant arrays."""
 
 from functools import cache
+from typing import NamedTuple
 
-from treeilqr.backend import Backend, NodeKernels, NodeProgram, Structure, Tape, TapedFunction
+import numpy as np
+
+from treeilqr.backend import Backend, Direction, Formula, NodeKernels, NodeProgram, Structure, Tape, TapedFunction
+from treeilqr.backend.kernels import Array
 from treeilqr.ilqr import penalty
+from treeilqr.ilqr.audit import audit_formula
+from treeilqr.ilqr.keeping import Keeping, Layout, keeping, shaking
 from treeilqr.ilqr.node_kernels import ArrayKernels
 from treeilqr.ilqr.rows import Rows
-from treeilqr.model.nodes import Model
-from treeilqr.model.tracing import record_scalar_function
+from treeilqr.model.formulas import scalar_tape
+from treeilqr.model.scaled import Model, Rounding
+from treeilqr.model.symbols import TRACING_LOCK
+
+
+class Kit(NamedTuple):
+    """The driver makes no array and no tape of its own, so it is given these."""
+
+    structure: Structure
+    rest: Direction
+    """Zeros, as are the next four."""
+    root_state: Array
+    duals: Array
+    gains: Array
+    kink_duals: Array
+    noise: Array
+    """`(n, nx + nu)`: up to 1 in size, in the entries that are free."""
+    roles: Array
+    """`(n, 2)`: whether a node is a leaf, and whether it is the root."""
+    keeping: tuple[Keeping, Keeping]
+    """For the states, and for the inputs."""
+    shaking: Formula
+    audit: Formula
+    rounding: Rounding | None
+
+
+def make_kit(backend: Backend, structure: Structure, model: Model, rows: Rows) -> Kit:
+    n, nx, nu, own_nx = structure.n_nodes, structure.nx, structure.nu, model.nodes.own_nx
+    n_kink_duals = max(model.rounding.n_duals if model.rounding else 0, 1)
+    x, u, *zeros = (
+        backend.constant(np.zeros(shape))
+        for shape in ((n, nx), (n, nu), (nx,), (n, rows.size), (n, nu, nx), (n, n_kink_duals))
+    )
+    roles = np.stack([structure.is_leaf, structure.parents < 0], axis=1).astype(float)
+    noise = backend.constant(noise_over(n, nx + nu) * (1 - np.repeat(roles[:, ::-1], [nx, nu], axis=1)))
+    states, inputs = (Layout(*place, own_nx + nu, rows.size) for place in ((nx, 0, own_nx), (nu, own_nx, nu)))
+    with TRACING_LOCK:
+        formulas = (
+            (keeping(states), keeping(inputs)),
+            shaking(states, inputs),
+            audit_formula(model, rows),
+            model.rounding,
+        )
+    return Kit._make([structure, Direction(x, u, x), *zeros, noise, backend.constant(roles), *formulas])
+
+
+def noise_over(n_nodes: int, size: int) -> np.ndarray:
+    """Always the same. Half of it is shared by all nodes, since the way out of a saddle is mostly a smooth one."""
+    rng = np.random.default_rng(0)
+    return (rng.choice([-1, 1], size) * rng.uniform(0.6, 1, size) + rng.uniform(-1, 1, (n_nodes, size))) / 2
 
 
 def node_kernels(backend: Backend, structure: Structure, model: Model, rows: Rows, exact: bool) -> NodeKernels:
@@ -33,8 +87,5 @@ def node_kernels(backend: Backend, structure: Structure, model: Model, rows: Row
 
 @cache
 def _penalty_tapes() -> tuple[Tape, Tape, Tape]:
-    return (
-        record_scalar_function(penalty.sharp, 6),
-        record_scalar_function(penalty.rounded, 6),
-        record_scalar_function(penalty.next_dual, 4),
-    )
+    with TRACING_LOCK:
+        return scalar_tape(penalty.sharp, 6), scalar_tape(penalty.rounded, 6), scalar_tape(penalty.next_dual, 4)

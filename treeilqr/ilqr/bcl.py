@@ -2,19 +2,22 @@
 
 import math
 
-from treeilqr.backend import Backend, Linearisation, Relaxation
-from treeilqr.backend.kernels import Scalar
+from treeilqr.backend import Backend, Relaxation
+from treeilqr.backend.kernels import Array, Scalar
+from treeilqr.ilqr.audit import finest_violation
 from treeilqr.ilqr.state import Progress, Start, Targets
 from treeilqr.options import Options
 
-_SLOPE_OF_UNIT_COST = 10.0
-_CENTRED = 3.0
+_CENTRED = 5.0
 _INEXACT = 0.1
 _CAUTION_UNDER_REPAIR = 0.03
-_SHORT_STEP = 0.2
-_MOST_SMOOTHING_PER_PENALTY = 1e-2
-_SMOOTHING_PER_GAIN = 0.1
-_LEAST_SMOOTHING_PER_TOL = 1e-3
+_SHORT_STEP = 0.3
+_MOST_SHORT_STEPS = 16
+_MOST_SMOOTHING = 0.3
+_FIRST_LOWERING = 0.05
+_SMOOTHING_PER_GAIN = 0.03
+_LEAST_SMOOTHING_PER_TOL = 0.1
+_FUTILE = 0.25
 _PENALTY_RELIEF = 100.0
 
 
@@ -27,44 +30,43 @@ class OuterLoop:
         relaxation = Relaxation(
             start.point.duals, start.penalty, self._backend.scalars.where(is_smoothed, start.smoothing, 0.0)
         )
-        cost_scale = 0.0 if self._options.adaptive else 1.0
         inner, feasibility = self._loose(start.penalty)
-        return relaxation, Targets(start.penalty, inner, feasibility, cost_scale, start.n_nodes, start.n_inequalities)
+        tol = self._options.tol
+        feasibility = self._backend.scalars.maximum(feasibility, tol)
+        return relaxation, Targets(start.penalty, inner, feasibility, tol, start.n_nodes, start.n_inequalities)
 
-    def measure_cost(self, targets: Targets, model: Linearisation) -> Targets:
-        """A steep cost would overwhelm the first penalty, and drag the plan far outside its bounds."""
-        steepness = model.cost_slope / (_SLOPE_OF_UNIT_COST * targets.n_nodes)
-        return targets._replace(cost_scale=self._backend.scalars.maximum(steepness, 1.0))
-
-    def is_inner_done(
-        self, relaxation: Relaxation, targets: Targets, progress: Progress, residual: Scalar, shift: Scalar
-    ) -> Scalar:
+    def refined(self, targets: Targets, accuracy: Scalar) -> Targets:
+        """An infinite `accuracy` asks for nothing."""
         s = self._backend.scalars
-        is_done = residual <= s.maximum(targets.inner * targets.cost_scale, self._options.tol)
-        if self._options.adaptive:
-            # More accuracy is wasted once it is small beside the error that smoothing and violation cause.
-            error = _CENTRED * targets.n_inequalities * relaxation.smoothing
-            error += _INEXACT * targets.penalty * targets.cost_scale * shift * shift
-            # A repaired Hessian understates what is left to gain.
-            error *= s.where(progress.repair > 0, _CAUTION_UNDER_REPAIR, 1.0)
-            is_done |= (progress.step == 1) & (progress.decrease <= error)
-        return is_done & (progress.best_residual < math.inf)
+        finer = s.minimum(s.maximum(accuracy, finest_violation(self._backend.dtype)), targets.accuracy)
+        return targets._replace(
+            accuracy=finer,
+            feasibility=s.where(accuracy < math.inf, finer, targets.feasibility),
+            refinements=targets.refinements + (accuracy < math.inf),
+        )
+
+    def is_inner_done(self, targets: Targets, progress: Progress, residual: Scalar) -> Scalar:
+        is_small = residual <= self._backend.scalars.maximum(targets.inner, self._options.tol)
+        return is_small & (progress.best_residual < math.inf)
+
+    def is_enough(self, relaxation: Relaxation, targets: Targets, progress: Progress, shift: Scalar) -> Scalar:
+        """Whether more accuracy is wasted, since it is small beside the error that smoothing and violation cause."""
+        error = _CENTRED * targets.n_inequalities * relaxation.smoothing + _INEXACT * targets.penalty * shift * shift
+        # A repaired Hessian understates what is left to gain.
+        error *= self._backend.scalars.where(progress.repair > 0, _CAUTION_UNDER_REPAIR, 1.0)
+        is_fresh = (progress.best_residual < math.inf) & self._options.adaptive
+        return is_fresh & (progress.step == 1) & (progress.decrease <= error)
 
     def update(
-        self, relaxation: Relaxation, targets: Targets, model: Linearisation, is_stalled: Scalar
+        self, relaxation: Relaxation, targets: Targets, multipliers: Array, shift: Scalar, is_stalled: Scalar = False
     ) -> tuple[Relaxation, Targets]:
-        backend, options, s = self._backend, self._options, self._backend.scalars
-        shift, rho = model.residuals.shift, targets.penalty
+        backend, options, s, rho = self._backend, self._options, self._backend.scalars, targets.penalty
         is_trusted = shift <= targets.feasibility
 
         growth = s.where(is_trusted, 1.0, s.minimum(options.penalty_growth, options.max_penalty / rho))
         # The penalty magnifies rounding errors, and is not needed once the multipliers are right.
         growth = s.where(is_stalled, s.maximum(1 / _PENALTY_RELIEF, 1 / s.maximum(rho, 1.0)), growth)
-        estimates = backend.cond(
-            is_trusted | options.adaptive,
-            lambda: backend.xp.asarray(model.evaluation.multipliers, copy=True),
-            lambda: relaxation.estimates,
-        )
+        estimates = backend.cond(is_trusted | options.adaptive, lambda: multipliers, lambda: relaxation.estimates)
 
         base = s.maximum(rho, 2.0)
         inner, feasibility = self._loose(growth * rho)
@@ -75,11 +77,12 @@ class OuterLoop:
         targets = targets._replace(
             penalty=growth * rho,
             inner=inner,
-            feasibility=s.maximum(feasibility, options.tol),
+            feasibility=s.maximum(feasibility, targets.accuracy),
             last_shift=shift,
+            futile_rises=s.where(shift > _FUTILE * targets.last_shift, targets.futile_rises + (growth > 1), 0),
             stalls=targets.stalls + is_stalled,
         )
-        return Relaxation(estimates, growth * relaxation.penalty, self._lowered(relaxation.smoothing, targets)), targets
+        return Relaxation(estimates, growth * relaxation.penalty, self._lowered(relaxation.smoothing)), targets
 
     def smoothing_after_step(self, smoothing: Scalar, targets: Targets, progress: Progress) -> Scalar:
         """Short steps that still gain much mean that rows keep surprising them: round the kinks more."""
@@ -87,20 +90,23 @@ class OuterLoop:
             return smoothing
         s, count = self._backend.scalars, targets.n_inequalities
         wanted = _SMOOTHING_PER_GAIN * progress.gain / s.where(count > 0, count, math.inf)
-        wanted = s.minimum(wanted, _MOST_SMOOTHING_PER_PENALTY * targets.penalty * targets.cost_scale)
+        # In a large tree, the gain of the one scenario that is jammed vanishes in the mean.
+        is_jammed = (progress.short_steps >= _MOST_SHORT_STEPS) & (count > 0)
+        least = s.where(is_jammed, _FIRST_LOWERING * self._options.smoothing, 0.0)
+        wanted = s.minimum(s.maximum(wanted, least), _MOST_SMOOTHING)
         is_raised = (progress.step < _SHORT_STEP) & (
             wanted > s.maximum(smoothing, _LEAST_SMOOTHING_PER_TOL * self._options.tol)
         )
         return s.where(is_raised, wanted, smoothing)
 
-    def _lowered(self, smoothing: Scalar, targets: Targets) -> Scalar:
-        """Tenfold at first, then faster, and in the end to zero."""
+    def _lowered(self, smoothing: Scalar) -> Scalar:
+        """Twentyfold at first, then faster, and in the end to zero."""
         s, options = self._backend.scalars, self._options
-        lowered = smoothing * s.minimum(0.1, (smoothing / ((options.smoothing or 1.0) * targets.cost_scale)) ** 0.4)
-        return s.where(lowered < _LEAST_SMOOTHING_PER_TOL * options.tol * targets.cost_scale, 0.0, lowered)
+        lowered = smoothing * s.minimum(_FIRST_LOWERING, (smoothing / (options.smoothing or 1.0)) ** 0.4)
+        return s.where(lowered < _LEAST_SMOOTHING_PER_TOL * options.tol, 0.0, lowered)
 
     def _loose(self, penalty: Scalar) -> tuple[Scalar, Scalar]:
         options = self._options
         feasibility = options.feasibility_tol / penalty ** options.feasibility_tol_exponents[0]
         inner = options.inner_tol / penalty ** options.inner_tol_exponents[0]
-        return inner, self._backend.scalars.maximum(feasibility, options.tol)
+        return inner, feasibility

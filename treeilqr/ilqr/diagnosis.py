@@ -1,53 +1,39 @@
 """Find the function and the node behind a number that is not finite."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from treeilqr.backend import Backend, Instance, Structure
-from treeilqr.backend.kernels import Array, Scalar
 from treeilqr.ilqr.functions import NodeFunction, differentiated
 from treeilqr.ilqr.rows import Rows
-from treeilqr.model.nodes import Model
+from treeilqr.model.scaled import Model
 
 _REMEDY = (
     "Look for a division by zero, or a root or logarithm of a number that is not positive. "
-    "Keep its argument in range, as in np.sqrt(np.maximum(h, 1e-9)), or give a better guess."
+    "Bound the variables so that its argument stays in range, or give a better guess."
 )
 
 
-class Suspect(NamedTuple):
-    """Where to look: at the last iterate, moved by `step` along the last direction."""
-
-    x: Array
-    u: Array
-    dx: Array
-    du: Array
-    step: Scalar
-
-
 def find_culprit(
-    backend: Backend,
-    structure: Structure,
-    model: Model,
-    rows: Rows,
-    instance: Instance,
-    suspect: Suspect,
-    param_names: list[str],
-) -> str:
-    """`instance` and `suspect` hold NumPy arrays. `param_names` has one name per column of the parameters."""
-    nx, (x, u, dx, du, step) = len(rows.bounded) - structure.nu, suspect
-    z = np.hstack([x + step * dx, u + step * du] if step else [x, u])
-    if not np.isfinite(x[0]).all():
-        return f"{'u_prev' if np.isfinite(x[0, :nx]).all() else 'x0'} is not finite. Check the measurement."
-    for subject, is_bad in _failures(backend, structure, model, rows, instance, z):
+    backend: Backend, structure: Structure, model: Model, instance: Instance, z: np.ndarray, param_names: list[str]
+) -> tuple[str, str]:
+    """What is not finite at `z`, and what to do; or else two empty strings.
+
+    `instance` and `z` hold NumPy arrays. `param_names` has one name per column of the user's parameters.
+    """
+    if not np.isfinite(z[0, : structure.nx]).all():
+        name = "u_prev" if np.isfinite(z[0, : model.nodes.own_nx]).all() else "x0"
+        return f"{name} is not finite.", "Check the measurement."
+    for subject, is_bad in _failures(backend, structure, model, Rows(model.nodes), instance, z):
         if is_bad.any():
             node = int(np.argmax(is_bad))
-            bad_params = np.flatnonzero(~np.isfinite(instance.params[node]))
-            cause = f"So is params[{param_names[bad_params[0]]!r}] there." if bad_params.size else _REMEDY
-            return f"{subject} is not finite at node {node}. {cause}"
-    return "The iterates overflowed. Check that the cost is bounded below, and set x_scale and u_scale."
+            params = instance.params[node, : len(param_names)]
+            # An infinite parameter may be a limit that is meant to be absent, so a NaN is blamed first.
+            bad = [*np.flatnonzero(np.isnan(params)), *np.flatnonzero(np.isinf(params))]
+            cause = f"So is params[{param_names[bad[0]]!r}] there." if bad else _REMEDY
+            return f"{subject} is not finite at node {node}.", cause
+    return "", ""
 
 
 def _failures(
@@ -66,7 +52,7 @@ def _failures(
         (stage_cost, node, np.arange(n), ~is_leaf[:, None] & is_cost),
         ("terminal_cost", node, np.arange(n), is_leaf[:, None] & is_cost),
     ]
-    for index, group in enumerate(model.groups):
+    for index, group in enumerate(model.nodes.groups):
         counts = ((rows.group == index) & (instance.caps > 0))[:, : rows.n_model]
         subjects.append((group.label, node, np.arange(n), np.pad(counts, ((0, 0), (1, 0)))))
 

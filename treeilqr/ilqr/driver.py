@@ -5,40 +5,27 @@ backend can compile the loop whole.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
-import numpy as np
-
-from treeilqr.backend import Backend, Direction, Evaluation, Instance, LQRKernel, NodeKernels, Residuals, Structure
+from treeilqr.backend import Backend, Direction, Evaluation, Instance, LQRKernel, NodeKernels, Point, Residuals
 from treeilqr.backend.kernels import Array, Scalar
-from treeilqr.ilqr.bcl import OuterLoop
-from treeilqr.ilqr.state import RESTARTING, RUNNING, Ending, Policy, Progress, Report, Start, State
+from treeilqr.ilqr.assembly import Kit
+from treeilqr.ilqr.state import GUARDING, NUDGING, RESTARTING, RUNNING, Ending, Policy, Progress, Report, Start, State
 from treeilqr.ilqr.stepper import Stepper
 from treeilqr.options import Options
 from treeilqr.status import Status
 
 _RESTART_PENALTY_FACTOR = 100.0
-
-
-class Zeros(NamedTuple):
-    """The driver makes no array of its own, so it is given these."""
-
-    state: Array
-    costates: Array
-    duals: Array
-    gains: Array
-
-    @classmethod
-    def on(cls, backend: Backend, structure: Structure, n_rows: int) -> "Zeros":
-        n, nx, nu = structure.n_nodes, structure.nx, structure.nu
-        return cls(*(backend.constant(np.zeros(shape)) for shape in ((nx,), (n, nx), (n, n_rows), (n, nu, nx))))
+_NUDGE = 0.02
+"""In scaled units."""
 
 
 class Driver:
-    def __init__(self, backend: Backend, kernels: NodeKernels, lqr: LQRKernel, options: Options, zeros: Zeros) -> None:
-        self._backend, self._options, self._zeros = backend, options, zeros
-        self._outer = OuterLoop(backend, options)
-        self._stepper = Stepper(backend, kernels, lqr, options, zeros.state)
+    def __init__(self, backend: Backend, kernels: NodeKernels, lqr: LQRKernel, options: Options, kit: Kit) -> None:
+        self._backend, self._options, self._kit = backend, options, kit
+        self._stepper = Stepper(backend, kernels, lqr, options, kit)
+        if options.adaptive:
+            self._shake = backend.formula_kernel(kit.structure, kit.shaking)
 
     def run(self, instance: Instance, start: Start) -> Ending:
         last = self._backend.while_loop(
@@ -46,7 +33,7 @@ class Driver:
             lambda state: self.step(instance, start, state),
             self.init(instance, start),
         )
-        return self.ending(last)
+        return self.ending(instance, last)
 
     def iterate(self, instance: Instance, start: Start, first: State) -> State:
         """Step until an iteration is counted, or the solve is done."""
@@ -57,51 +44,88 @@ class Driver:
         )
 
     def init(self, instance: Instance, start: Start) -> State:
-        options, zeros = self._options, self._zeros
-        relaxation, targets = self._outer.start(start)
-        point = start.point if options.adaptive else start.point._replace(duals=zeros.duals)
+        options, kit = self._options, self._kit
+        relaxation, targets = self._stepper.outer.start(start)
+        point = start.point if options.adaptive else start.point._replace(duals=kit.duals)
         # These only hold the places of the first step's results.
-        policy = Policy(Direction(*point[:3]), zeros.gains)
-        evaluation = Evaluation(instance.weight, zeros.duals, zeros.duals, zeros.duals)
-        report = Report(evaluation, zeros.costates, Residuals(*[math.inf] * 5), math.inf, 0.0, 0.0, 0.0)
-        progress = Progress(failure=int(Status.STALLED))
+        policy = Policy(Direction(*point[:3]), kit.gains)
+        evaluation = Evaluation(instance.weight, kit.duals, kit.duals, kit.duals)
+        report = Report(evaluation, kit.rest.x, Residuals(*[math.inf] * 5), math.inf, math.inf, 0.0, 0.0, 0.0)
         return State(
-            RUNNING, point, relaxation, targets, progress, policy, report, options.adaptive, options.max_iterations
+            status=RUNNING,
+            point=point,
+            relaxation=relaxation,
+            caps=instance.caps,
+            kink_duals=kit.kink_duals,
+            targets=targets,
+            progress=Progress(iterations=start.spent, failure=int(Status.STALLED)),
+            policy=policy,
+            report=report,
+            limit=float(options.max_iterations),
+            may_restart=options.adaptive,
         )
 
     def step(self, instance: Instance, start: Start, state: State) -> State:
         state = self._stepper.step(instance, state)
-        return self._backend.cond(
-            state.status == RESTARTING, lambda: self._restarted(instance, start, state), lambda: state
-        )
+        if not self._options.adaptive:
+            return state
+        branches = [
+            (
+                (state.status == RESTARTING) | (state.status == GUARDING),
+                lambda: self._restarted(instance, start, state),
+            ),
+            (state.status == NUDGING, lambda: self._nudged(instance, state)),
+        ]
+        return self._backend.first_true(branches, lambda: state)
 
     def done(self, state: State) -> Scalar:
         return state.status != RUNNING
 
-    def ending(self, state: State) -> Ending:
+    def ending(self, instance: Instance, state: State) -> Ending:
         s, progress, report = self._backend.scalars, state.progress, state.report
+        x, costs, rows, defects = self._stepper.rounder.as_written(instance, state.point, *report[:2])
         is_blocked = (state.status == int(Status.NOT_FINITE)) & (progress.blocked > 0) & (progress.idle_steps > 0)
         return Ending(
             status=state.status,
             iterations=progress.iterations,
-            point=state.point,
+            point=state.point._replace(x=x),
             policy=state.policy,
-            evaluation=report.evaluation,
-            defects=report.defects,
+            evaluation=report.evaluation._replace(costs=costs, rows=rows),
+            defects=defects,
             kkt_residual=report.kkt_residual,
             penalty=state.targets.penalty,
-            smoothing=state.relaxation.smoothing / s.maximum(state.targets.cost_scale, 1.0),
+            smoothing=state.relaxation.smoothing,
             step_to_nan=s.where(is_blocked, progress.blocked - progress.step, 0.0),
         )
 
     def _restarted(self, instance: Instance, start: Start, state: State) -> State:
-        """A weak penalty can let a plan slip to the wrong side of an obstacle. So before the verdict that
-        there is no feasible plan, start once more with a strong one."""
-        options = self._options
-        cold = start.point._replace(costates=self._zeros.costates, duals=self._zeros.duals)
-        penalty = min(_RESTART_PENALTY_FACTOR * options.penalty, options.max_penalty)
-        fresh = self.init(instance, start._replace(point=cold, penalty=penalty, smoothing=options.smoothing))
-        progress = fresh.progress._replace(iterations=state.progress.iterations)
+        """One more try before a verdict of failure, from a guess that has lost any symmetry.
+
+        A weak penalty can let a plan slip to the wrong side of an obstacle, so the new one is strong. A solve that
+        failed in another way may have left the model's domain, so the new one keeps the states in their bounds.
+        """
+        options, kit, s, is_guarded = self._options, self._kit, self._backend.scalars, state.status == GUARDING
+        x, u, caps = self._shaken(instance, start.point, kit.duals)
+        penalty = s.minimum(_RESTART_PENALTY_FACTOR * start.penalty, options.max_penalty)
+        cold = start._replace(point=Point(x, u, kit.rest.x, kit.duals), penalty=penalty, smoothing=options.smoothing)
+        fresh = self.init(instance, cold)
         return fresh._replace(
-            progress=progress, policy=state.policy, report=state.report, may_restart=False, limit=state.limit
+            caps=self._backend.cond(is_guarded, lambda: caps, lambda: instance.caps),
+            progress=fresh.progress._replace(iterations=state.progress.iterations),
+            policy=state.policy,
+            report=state.report,
+            limit=state.limit,
+            may_restart=False,
+            is_guarded=is_guarded,
         )
+
+    def _nudged(self, instance: Instance, state: State) -> State:
+        """The last tree LQR was not convex, so the plan may be a saddle. From a little aside, the steps leave one."""
+        x, u, _ = self._shaken(instance, state.point, state.report.evaluation.multipliers)
+        progress = state.progress._replace(best_residual=math.inf, idle_steps=0)
+        point = state.point._replace(x=x, u=u)
+        return state._replace(status=RUNNING, point=point, progress=progress, nudged_at=state.report.lagrangian)
+
+    def _shaken(self, instance: Instance, point: Point, multipliers: Array) -> Sequence[Array]:
+        """`x` and `u` with a little noise, and the caps that would keep `x` within its bounds."""
+        return self._shake(point.x, point.u, self._kit.noise, instance.limits, instance.caps, multipliers, _NUDGE)

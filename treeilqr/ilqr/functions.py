@@ -5,7 +5,7 @@ import numpy as np
 from treeilqr.backend import Backend, Differentiated, Structure, TapedFunction
 from treeilqr.backend.kernels import Array
 from treeilqr.lqr.gather import Merge, Take
-from treeilqr.model.nodes import Model
+from treeilqr.model.scaled import Model
 
 
 class _Replayed:

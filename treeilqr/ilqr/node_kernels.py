@@ -24,7 +24,7 @@ from treeilqr.ilqr.functions import NodeFunction, differentiated
 from treeilqr.ilqr.repair import Deficit, hessian_blocks
 from treeilqr.ilqr.rows import Rows
 from treeilqr.lqr.gather import SumInto, Take
-from treeilqr.model.nodes import Model
+from treeilqr.model.scaled import Model
 
 
 class _Penalised(NamedTuple):

@@ -8,7 +8,11 @@ from typing import Any, NamedTuple
 
 from treeilqr.backend.kernels import Array
 
-_LEAST_KEPT = 0.05
+KEPT = 2.0**100
+"""The cap of a hard bound that the iterates keep to. No multiplier reaches it, and float32 holds it exactly."""
+
+_KEPT_STIFFNESS = 1e4
+_LEAST_SHARE = 0.05
 
 
 class Penalty(NamedTuple):
@@ -22,6 +26,7 @@ class Penalty(NamedTuple):
 
 def sharp(xp: Any, g: Array, y: Array, w: Array, rho: Array, floor: Array, cap: Array) -> Penalty:
     """Powell, Hestenes and Rockafellar's penalty. The multiplier stays between `floor` and `cap`."""
+    rho = _own_penalty(xp, rho, cap)
     t = y + rho * g
     multiplier = xp.minimum(xp.maximum(t, floor), cap)
     weight = xp.where(w == 0, multiplier, w)
@@ -32,6 +37,7 @@ def sharp(xp: Any, g: Array, y: Array, w: Array, rho: Array, floor: Array, cap: 
 
 def rounded(xp: Any, g: Array, y: Array, w: Array, rho: Array, kappa: Array, cap: Array) -> Penalty:
     """The same for an inequality, with its kink rounded so that a step feels the row before crossing it."""
+    rho = _own_penalty(xp, rho, cap)
     t = y + rho * g
     # A soft row has a second kink at its cap, which is the mirror image of the first.
     is_mirrored = 2 * t > cap
@@ -48,8 +54,12 @@ def rounded(xp: Any, g: Array, y: Array, w: Array, rho: Array, kappa: Array, cap
 
 def next_dual(xp: Any, w: Array, predicted: Array, floor: Array, cap: Array) -> tuple[Array]:
     """`w` after a step. One step may take it only so near to its limits, as in an interior-point method."""
-    lower = xp.where(floor < 0, floor, _LEAST_KEPT * w)
-    return (xp.minimum(xp.maximum(predicted, lower), (1 - _LEAST_KEPT) * cap + _LEAST_KEPT * w),)
+    lower = xp.where(floor < 0, floor, _LEAST_SHARE * w)
+    return (xp.minimum(xp.maximum(predicted, lower), (1 - _LEAST_SHARE) * cap + _LEAST_SHARE * w),)
+
+
+def _own_penalty(xp: Any, rho: Array, cap: Array) -> Array:
+    return xp.where(cap == KEPT, _KEPT_STIFFNESS * rho, rho)
 
 
 def _term(g: Array, y: Array, rho: Array, multiplier: Array) -> Array:

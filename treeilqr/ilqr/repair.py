@@ -4,12 +4,12 @@ import numpy as np
 
 from treeilqr.backend import Backend, TapedFunction
 from treeilqr.backend.kernels import Array
-from treeilqr.model.nodes import Model
+from treeilqr.model.scaled import Model
 
 
 def hessian_blocks(model: Model, exact: bool) -> list[list[int]]:
     """The groups of entries of `z` that the Hessian couples. Repair can fill a group, but never joins two."""
-    linked = np.eye(len(model.x_scale) + len(model.u_scale), dtype=bool)
+    linked = np.eye(model.nodes.nx + model.nodes.nu, dtype=bool)
     for function in (model.inner, model.leaf, *[model.dynamics] * exact):
         if not isinstance(function, TapedFunction):
             return [list(range(len(linked)))]

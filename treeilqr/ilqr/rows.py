@@ -3,33 +3,36 @@
 import numpy as np
 
 from treeilqr.model.definition import KINDS
-from treeilqr.model.nodes import Model, RowGroup
+from treeilqr.model.nodes import Nodes, RowGroup
 
 
 class Rows:
     """Every entry of the user's `x` and `u` has two bound rows, so that new bounds need no recompile."""
 
-    def __init__(self, model: Model, nx: int) -> None:
-        x_scale, u_scale = model.x_scale[:nx], model.u_scale
-        self.groups = model.groups + [
-            RowGroup(f"{name}_{side}", f"the {side} {name}_bounds", KINDS[keyword], np.full(len(scale), np.inf), scale)
+    def __init__(self, nodes: Nodes) -> None:
+        nx, nu = nodes.own_nx, nodes.nu
+        self.groups = nodes.groups + [
+            RowGroup(f"{name}_{side}", f"the {side} {name}_bounds", KINDS[keyword], np.full(size, np.inf))
             for side in ("lower", "upper")
-            for name, keyword, scale in (("x", "state_constraints", x_scale), ("u", "constraints", u_scale))
+            for name, keyword, size in (("x", "state_constraints", nx), ("u", "constraints", nu))
         ]
-        sizes = [len(group.scale) for group in self.groups]
+        sizes = [len(group.penalty) for group in self.groups]
         self.group = np.repeat(np.arange(len(sizes)), sizes)
         self.size = len(self.group)
-        self.scale = np.concatenate([group.scale for group in self.groups])
         self.penalty = np.concatenate([group.penalty for group in self.groups])
         _, self.at_inner_nodes, self.at_leaves, self.is_equality = np.array([group.kind for group in self.groups])[
             self.group
         ].T
 
-        self.bounded = np.concatenate([np.arange(nx), len(model.x_scale) + np.arange(len(u_scale))])
+        self.bounded = np.concatenate([np.arange(nx), nodes.nx + np.arange(nu)])
         self.n_model = self.size - 2 * len(self.bounded)
         self.lower = slice(self.n_model, self.n_model + len(self.bounded))
         self.upper = slice(self.lower.stop, self.size)
-        self.at_root = self.at_inner_nodes & np.concatenate([model.uses_input, *[self.bounded >= nx] * 2])
+        self.at_root = self.at_inner_nodes & np.concatenate([nodes.uses_input, *[self.bounded >= nx] * 2])
+        self.scale_places = np.concatenate([nodes.nx + nu + np.arange(self.n_model), self.bounded, self.bounded])
+        """Where each row's scale is among all the scales."""
+        self.uses_state = np.concatenate([nodes.uses_state, *[self.bounded < nx] * 2])
+        self.is_input_bound = np.concatenate([np.zeros(self.n_model, dtype=bool), *[self.bounded >= nx] * 2])
 
     def holds(self, is_leaf: np.ndarray) -> np.ndarray:
         """`(n_nodes, n_rows)`. No input can change a row that does not depend on `u` at the root."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from treeilqr.backend import Direction, Evaluation, Point, Relaxation, Residuals
 from treeilqr.backend.kernels import Array, Scalar
 
-RUNNING, RESTARTING = -1, -2
+RUNNING, RESTARTING, GUARDING, CONFIRMING, NUDGING = range(-1, -6, -1)
 """The statuses of a solve that has not ended."""
 
 
@@ -18,10 +18,12 @@ class Start(NamedTuple):
     n_nodes: Scalar
     n_inequalities: Scalar
     """Both are counted by share."""
+    spent: Scalar
+    """The count of iterations begins here."""
 
 
 class Targets(NamedTuple):
-    """The outer loop's part. `penalty` and `inner` are in units of `cost_scale`."""
+    """The outer loop's part."""
 
     penalty: Scalar
     """`ρ`."""
@@ -29,14 +31,18 @@ class Targets(NamedTuple):
     """`ω`: the KKT residual that ends the inner loop."""
     feasibility: Scalar
     """`η`: the violation above which the penalty grows."""
-    cost_scale: Scalar
-    """`σ`, or 0 until the first linearisation has measured it."""
+    accuracy: Scalar
+    """The least that `η` can be: `tol`, until the audit asks for more."""
     n_nodes: Scalar
     n_inequalities: Scalar
     last_shift: Scalar = math.inf
     """The violation at the last update."""
+    futile_rises: Scalar = 0
+    """How often the penalty has risen since an update last removed most of the violation."""
     stalls: Scalar = 0
     """How often the inner loop has got stuck at a feasible point."""
+    refinements: Scalar = 0
+    """How often the audit has asked for more."""
 
 
 class Progress(NamedTuple):
@@ -48,6 +54,8 @@ class Progress(NamedTuple):
     """Of the merit, as the last direction predicted it for a full step."""
     gain: Scalar = 0.0
     """The merit's decrease since the last outer update."""
+    short_steps: Scalar = 0
+    """Since the last outer update."""
     repair: Scalar = 0.0
     """The part of the eigenvalues' deficit that the last step needed added: 0 for none, 1 for all."""
     blocked: Scalar = 0.0
@@ -74,6 +82,7 @@ class Report(NamedTuple):
     evaluation: Evaluation
     defects: Array
     residuals: Residuals
+    lagrangian: Scalar
     kkt_residual: Scalar
     penalty: Scalar
     smoothing: Scalar
@@ -85,13 +94,22 @@ class State(NamedTuple):
     status: Scalar
     point: Point
     relaxation: Relaxation
+    caps: Array
+    """The instance's, unless a restart has made the states keep to their bounds."""
+    kink_duals: Array
     targets: Targets
     progress: Progress
     policy: Policy
     report: Report
-    may_restart: Scalar
     limit: Scalar
     """On the iterations. A deadline lowers it."""
+    may_restart: Scalar
+    is_guarded: Scalar = False
+    """Whether the iterates keep to the model's domain and to the hard bounds of the states."""
+    confirmed_at: Scalar = math.inf
+    """The Lagrangian when a plan last passed the audit, but its tree LQR promised more."""
+    nudged_at: Scalar = math.inf
+    """The Lagrangian of the last plan that was nudged."""
 
 
 class Ending(NamedTuple):
@@ -106,6 +124,6 @@ class Ending(NamedTuple):
     kkt_residual: Scalar
     penalty: Scalar
     smoothing: Scalar
-    """Both in units of `cost_scale`, for a warm start."""
+    """Both are for a warm start."""
     step_to_nan: Scalar
     """How much further along the policy's direction the model stopped being finite, or 0."""

@@ -19,7 +19,7 @@ class Iteration(NamedTuple):
 
     iteration: int
     cost: float
-    """Without the penalties of soft constraints."""
+    """In the user's unit, and without the penalties of soft constraints."""
     stationarity: float
     defect: float
     violation: float
@@ -45,11 +45,11 @@ class Watch:
         return options.verbose or options.history or options.max_seconds is not None
 
     def run(
-        self, instance: Instance, start: Start, began: float, finish: Callable[[Instance, Ending], object]
+        self, instance: Instance, start: Start, cost_scale: float, began: float, finish: Callable[[Ending], object]
     ) -> tuple[Ending, list[Iteration]]:
         options, state = self._options, self._init(instance, start)
         if not self._is_compiled:  # a deadline is for solving, not for compiling
-            finish(instance, self._ending(self._iterate(instance, start, self._iterate(instance, start, state))))
+            finish(self._ending(instance, self._iterate(instance, start, self._iterate(instance, start, state))))
             self._is_compiled, began = True, time.perf_counter()
         if options.verbose:
             print(_HEADER)
@@ -64,15 +64,15 @@ class Watch:
             else:
                 state = self._iterate(instance, start, state)
             if options.verbose or options.history:
-                history.append(self._record(instance, int(count), state))
+                history.append(self._record(instance, cost_scale, int(count), state))
             if options.verbose:
                 print(_LINE.format(*history[-1]))
-        return self._ending(state), history
+        return self._ending(instance, state), history
 
-    def _record(self, instance: Instance, number: int, state: State) -> Iteration:
+    def _record(self, instance: Instance, cost_scale: float, number: int, state: State) -> Iteration:
         report = state.report
         figures = (
-            self._backend.xp.sum(instance.weight * report.evaluation.costs),
+            cost_scale * self._backend.xp.sum(instance.weight * report.evaluation.costs),
             report.residuals.stationarity,
             report.residuals.defect,
             report.residuals.violation,

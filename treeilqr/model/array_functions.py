@@ -1,4 +1,4 @@
-"""Symbolic forms of the NumPy functions that would otherwise ask a symbol for its value."""
+"""Symbolic forms of the NumPy and SciPy functions that would otherwise ask a symbol for its value."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,16 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from treeilqr.model.elementwise import root
-from treeilqr.model.symbols import OVERRIDES, Symbol, TraceError, entries, expression, matrix, traced
-
-
-def _overrides(*functions: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    def register(replacement: Callable[..., Any]) -> Callable[..., Any]:
-        OVERRIDES.update(dict.fromkeys(functions, replacement))
-        return replacement
-
-    return register
+from treeilqr.model.symbols import Symbol, TraceError, array, entries, expression, overrides, traced
 
 
 def _each(operation: Callable[..., Any], *values: Any) -> Any:
@@ -23,52 +14,54 @@ def _each(operation: Callable[..., Any], *values: Any) -> Any:
     return traced(apply(*map(entries, values)))
 
 
-def _array(value: Any) -> Any:
-    return traced(entries(value))
+@overrides(np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
+def _array(object: Any, dtype: Any = None, *, copy: Any = None, ndmin: int = 0, device: Any = None) -> Any:
+    made = np.array(entries(object), ndmin=ndmin)
+    return traced(made) if dtype is None else traced(made).astype(dtype)
 
 
-@_overrides(np.where)
+@overrides(np.where)
 def _where(condition: Any, if_true: Any, if_false: Any) -> Any:
     return _each(ca.if_else, condition, if_true, if_false)
 
 
-@_overrides(np.select)
+@overrides(np.select)
 def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
         default = _where(condition, choice, default)
     return default
 
 
-@_overrides(np.clip)
+@overrides(np.clip)
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    for operation, limit in ((ca.fmax, a_min), (ca.fmax, min), (ca.fmin, a_max), (ca.fmin, max)):
-        a = a if limit is None else _each(operation, a, limit)
+    for operation, limit in ((np.maximum, a_min), (np.maximum, min), (np.minimum, a_max), (np.minimum, max)):
+        a = a if limit is None else operation(array(a), array(limit))
     return a
 
 
-@_overrides(np.zeros_like, np.empty_like)
+@overrides(np.zeros_like, np.empty_like)
 def _zeros_like(a: Any, dtype: Any = None, *, shape: Any = None) -> Any:
     return _full_like(a, 0.0, shape=shape)
 
 
-@_overrides(np.ones_like)
+@overrides(np.ones_like)
 def _ones_like(a: Any, dtype: Any = None, *, shape: Any = None) -> Any:
     return _full_like(a, 1.0, shape=shape)
 
 
-@_overrides(np.full_like)
+@overrides(np.full_like)
 def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
     return np.broadcast_to(entries(fill_value), a.shape if shape is None else shape).copy()
 
 
-@_overrides(np.dot)
+@overrides(np.dot)
 def _dot(a: Any, b: Any) -> Any:
     return np.dot(entries(a), entries(b))
 
 
-@_overrides(np.cross, np.linalg.cross)
+@overrides(np.cross, np.linalg.cross)
 def _cross(a: Any, b: Any) -> Any:
-    a, b = _array(a), _array(b)
+    a, b = array(a), array(b)
     if a.shape[-1] == b.shape[-1] == 2:
         return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
     if a.shape[-1] != 3 or b.shape[-1] != 3:
@@ -76,12 +69,12 @@ def _cross(a: Any, b: Any) -> Any:
     return a[..., [1, 2, 0]] * b[..., [2, 0, 1]] - a[..., [2, 0, 1]] * b[..., [1, 2, 0]]
 
 
-@_overrides(np.round, np.around)
+@overrides(np.round, np.around)
 def _round(a: Any, decimals: int = 0) -> Any:
     return np.rint(a * 10.0**decimals) / 10.0**decimals
 
 
-@_overrides(np.sinc)
+@overrides(np.sinc)
 def _sinc(x: Any) -> Any:
     angle = np.pi * x
     is_small = np.abs(angle) < 1e-3
@@ -89,60 +82,67 @@ def _sinc(x: Any) -> Any:
     return _where(is_small, 1 - angle**2 / 6 + angle**4 / 120, np.sin(safe) / safe)
 
 
-@_overrides(np.polyval)
+@overrides(np.polyval)
 def _polyval(p: Any, x: Any) -> Any:
-    value = 0 * _array(x)
+    value = 0 * array(x)
     for coefficient in entries(p):
         value = value * x + coefficient
     return value
 
 
-@_overrides(np.interp)
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
-    knots, values = entries(xp), entries(fp)
+@overrides(np.interp)
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
+    """A sum of hinges, so that each knot is a kink that the solver knows."""
+    x, knots, values = array(x), entries(xp), entries(fp)
     if knots.ndim != 1 or knots.shape != values.shape:
         raise ValueError(f"np.interp needs xp and fp of one length, got {knots.shape} and {values.shape}")
-    result = _where(x < knots[0], values[0] if left is None else left, values[0])
-    for start, end, first, last in zip(knots, knots[1:], values, values[1:], strict=False):
-        result = _where(x >= start, first + (x - start) / (end - start) * (last - first), result)
-    return _where(x > knots[-1], values[-1] if right is None else right, result)
+    if period is not None:
+        x, period, left, right = array(x % abs(period)), abs(period), None, None
+        order = np.argsort(knots % period)
+        knots, values = (knots % period)[order], values[order]
+        knots, values = np.r_[knots[-1] - period, knots, knots[0] + period], np.r_[values[-1], values, values[0]]
+    gaps, rises = (np.diff(entries(list(map(Symbol, map(expression, row))))) for row in (knots, values))
+    if any(gap.value.is_constant() and gap < 0 for gap in gaps):
+        raise TraceError("np.interp needs xp in rising order. Sort the table.")
+    slopes = np.where(traced(gaps) > 0, rises, 0) / np.where(traced(gaps) > 0, gaps, 1)
+    offsets = x[..., None] - knots
+    # max(t, 0) is (t + |t|) / 2, and the halves of t sum to a constant, since the table is flat at both ends.
+    jumps = np.where(traced(gaps) > 0, 0, rises)
+    result = np.abs(offsets) @ np.diff(slopes, prepend=0, append=0) / 2 + (values[0] + values[-1]) / 2
+    result = result + ((offsets[..., 1:] >= 0) - 0.5) @ jumps
+    result = result if left is None else _where(x < knots[0], left, result)
+    return result if right is None else _where(x > knots[-1], right, result)
 
 
-@_overrides(np.linalg.norm)
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    x = _array(x)
-    is_of_vectors = isinstance(axis, int) or x.ndim == 1
-    if ord in (None, "fro") or (ord == 2 and is_of_vectors):
-        return _each(root, np.sum(x * x, axis=axis, keepdims=keepdims))
-    if not is_of_vectors or ord <= 0:
-        raise TraceError(f"np.linalg.norm has no symbolic form for ord={ord!r} on shape {x.shape}.")
-    if ord == np.inf:
-        return np.max(np.abs(x), axis=axis, keepdims=keepdims)
-    return np.sum(np.abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / ord)
+@overrides(np.nan_to_num)
+def _nan_to_num(x: Any, copy: bool = True, nan: float = 0.0) -> Any:
+    return _where(np.isnan(array(x)), nan, x)
 
 
-@_overrides(np.linalg.vector_norm)
-def _vector_norm(x: Any, *, axis: Any = None, keepdims: bool = False, ord: Any = 2) -> Any:
-    return _norm(np.ravel(x) if axis is None else x, ord, axis, keepdims)
+@overrides(np.sort)
+def _sort(a: Any, axis: int = -1) -> Any:
+    rows = np.moveaxis(array(a).copy(), axis, 0)
+    for end in range(len(rows) - 1, 0, -1):
+        for i in range(end):
+            rows[i], rows[i + 1] = np.minimum(rows[i], rows[i + 1]), np.maximum(rows[i], rows[i + 1])
+    return np.moveaxis(rows, 0, axis)
 
 
-def _square_matrix(a: Any) -> Any:
-    shape = entries(a).shape
-    if len(shape) != 2 or shape[0] != shape[1]:
-        raise ValueError(f"expected one square matrix, got shape {shape}")
-    return ca.sparsify(matrix(a))
+@overrides("scipy.logsumexp")
+def _log_sum_exp(a: Any, axis: Any = None, *, keepdims: Any = False) -> Any:
+    return np.logaddexp.reduce(array(a), axis=axis, keepdims=keepdims)
 
 
-@_overrides(np.linalg.solve)
-def _solve(a: Any, b: Any) -> Any:
-    return entries(ca.solve(_square_matrix(a), matrix(b))).reshape(entries(b).shape)
+@overrides("scipy.log_softmax")
+def _log_softmax(x: Any, axis: Any = None) -> Any:
+    return array(x) - _log_sum_exp(x, axis, keepdims=True)
 
 
-@_overrides(np.linalg.inv)
-def _inv(a: Any) -> Any:
-    return _solve(a, np.eye(len(a)))
+@overrides("scipy.softmax")
+def _softmax(x: Any, axis: Any = None) -> Any:
+    return np.exp(_log_softmax(x, axis))
 
 
-@_overrides(np.linalg.det)
-def _det(a: Any) -> Any:
-    return ca.det(_square_matrix(a))
+@overrides("scipy.softplus")
+def _softplus(x: Any) -> Any:
+    return np.logaddexp(array(x), 0)

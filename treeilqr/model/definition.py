@@ -1,6 +1,7 @@
 """A problem's functions and sizes, as the user gave them."""
 
 import math
+import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,6 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from treeilqr import checks
+
+NO_BOUND = 1e19
+"""A limit this large is absent, as in IPOPT, whose users write 1e20 for infinity."""
 
 
 @dataclass(frozen=True)
@@ -91,18 +95,51 @@ class Bounds(NamedTuple):
         return lower, np.where(np.isinf(self.upper_penalty), self.upper, math.inf)
 
 
-def split_bounds(name: str, given: Any) -> Bounds:
-    """Take apart `(lower, upper)`, where the pair or either side may be soft, and a side may be `None`."""
+def split_bounds(name: str, given: Any, size: int) -> Bounds:
+    """Take apart `(lower, upper)`, where the pair or either side may be soft. `None` is no bound."""
     penalty = None
     if isinstance(given, Soft):
         given, penalty = given.content, given.penalty
+    if hasattr(given, "lb"):  # SciPy's Bounds
+        given = given.lb, given.ub
     sides = [
         (side.content, side.penalty) if isinstance(side, Soft) else (side, penalty)
-        for side in checks.pair(name, given, "(lower, upper)")
+        for side in checks.pair(name, _side_by_side(name, given, size), "(lower, upper)")
     ]
     (lower, lower_penalty), (upper, upper_penalty) = sides
-    lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
-    return Bounds(lower, upper, lower_penalty, upper_penalty)
+    return Bounds(_filled(lower, -math.inf), _filled(upper, math.inf), lower_penalty, upper_penalty)
+
+
+def _filled(side: Any, infinity: float) -> Any:
+    if isinstance(side, list | tuple) or (isinstance(side, np.ndarray) and side.dtype == object and side.ndim):
+        return [_filled(entry, infinity) for entry in side]
+    return infinity if side is None else side
+
+
+def _side_by_side(name: str, given: Any, size: int) -> Any:
+    """SciPy gives a pair for each variable. With two variables, that looks like `(lower, upper)`."""
+    if not (isinstance(given, list | tuple | np.ndarray) and getattr(given, "ndim", 2) == 2 and len(given) == size):
+        return given
+    if not all(isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2 for pair in given):
+        return given
+    if not all(entry is None or isinstance(entry, numbers.Real) for pair in given for entry in pair):
+        return given
+    by_variable = [_filled(pair[0], -math.inf) for pair in given], [_filled(pair[1], math.inf) for pair in given]
+    if size != 2:
+        return by_variable
+    by_side = _filled(given[0], -math.inf), _filled(given[1], math.inf)
+    if by_side == by_variable or not np.less(*by_variable).all():
+        return given
+    is_scipys_spelling = isinstance(given, list) and all(isinstance(pair, tuple) for pair in given)
+    if is_scipys_spelling and np.greater(*by_side).any():
+        return by_variable
+    if is_scipys_spelling or (not isinstance(given, tuple) and np.equal(*by_side).any()) or by_side[0] == by_side[1]:
+        checks.warn(
+            f"{name} is read as (lower, upper) = {tuple(np.array(by_side).tolist())}. If it is a pair for each "
+            f"variable, write {tuple(np.array(by_variable).tolist())}. If not, give scipy.optimize.Bounds, or a "
+            "tuple of two lists that differ."
+        )
+    return given
 
 
 class Params:
@@ -134,18 +171,49 @@ class Params:
         return converted
 
 
+class Samples(NamedTuple):
+    """Plain numbers to try the functions on, with a row per trial."""
+
+    x: np.ndarray
+    u: np.ndarray
+    du: np.ndarray
+    params: np.ndarray
+
+
+def draw_samples(x_bounds: Bounds, u_bounds: Bounds, params: Mapping[str, np.ndarray]) -> Samples:
+    """Of several sizes and within the hard bounds. Every other trial has the default parameters."""
+    rng, sizes = np.random.default_rng(0), np.array([1, 1, 3, 0.3, 0.01, 10, 100, 1000])[:, None]
+
+    def within(bounds: Bounds) -> np.ndarray:
+        lower, upper = (side[len(side) // 2] for side in bounds.hard())
+        free, share = (
+            sizes * rng.normal(size=(len(sizes), len(lower))),
+            rng.uniform(0.02, 0.98, (len(sizes), len(lower))),
+        )
+        has_lower, has_upper = lower > -NO_BOUND, upper < NO_BOUND
+        lower, upper = np.where(has_lower, lower, 0), np.where(has_upper, upper, 0)
+        choices = [lower + share * (upper - lower), lower + np.abs(free), upper - np.abs(free)]
+        return np.select([has_lower & has_upper, has_lower, has_upper], choices, free)
+
+    x, u = within(x_bounds), within(u_bounds)
+    flat = np.tile(np.concatenate([np.empty(0), *(value.ravel() for value in params.values())]), (len(sizes), 1))
+    flat[1::2] = np.where(flat[1::2] == 0, 1, flat[1::2]) * rng.uniform(0.5, 1.5, flat[1::2].shape)
+    return Samples(x, u, u - np.roll(u, 1, axis=0), flat)
+
+
 @dataclass(frozen=True, eq=False)
 class Definition:
+    nx: int
+    nu: int
     dynamics: Callable[..., Any]
-    stage_cost: Callable[..., Any]
+    stage_cost: Callable[..., Any] | None
     terminal_cost: Callable[..., Any] | None
     rate_cost: Callable[..., Any] | None
     constraints: list[Constraint]
-    rate_bounds: Bounds | None
+    has_rate_bounds: bool
     param_shapes: dict[str, tuple[int, ...]]
-    x_scale: np.ndarray
-    u_scale: np.ndarray
+    samples: Samples
 
     @property
     def has_rates(self) -> bool:
-        return self.rate_cost is not None or self.rate_bounds is not None
+        return self.rate_cost is not None or self.has_rate_bounds

@@ -1,4 +1,4 @@
-"""NumPy's elementwise functions, by name, on CasADi scalars."""
+"""NumPy's and SciPy's elementwise functions, by name, on CasADi scalars."""
 
 import math
 import operator
@@ -29,10 +29,73 @@ def _log_add_exp(a: Any, b: Any) -> Any:
     return larger + ca.log1p(ca.exp(smaller - larger))
 
 
+def _keeping_nan(extreme: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """CasADi's `fmin` and `fmax` ignore a NaN, and NumPy's `minimum` and `maximum` do not."""
+    return lambda a, b: extreme(a, b) + ca.sqrt((a <= math.inf) * (b <= math.inf) - 1)
+
+
+def _less_multiple(a: Any, b: Any, count: Any) -> Any:
+    """`a - count * b`, with `b` split in halves so that the product is not rounded."""
+    spread = (2**27 + 1) * b
+    high = spread - (spread - b)
+    return ca.if_else(count == 0, a, a - count * high - count * (b - high))
+
+
+def _fmod(a: Any, b: Any) -> Any:
+    rest = _less_multiple(a, b, _truncate(a / b))
+    # The quotient may have been rounded up to a whole number.
+    return ca.if_else(rest * a < 0, rest + ca.sign(a * b) * b, rest)
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    rest = _fmod(a, b)
+    return ca.if_else(rest * b < 0, rest + b, rest)
+
+
+def _erfinv(y: Any) -> Any:
+    """Halley's method, from a guess that is within 7%."""
+    w = -ca.log((1 - y) * (1 + y))
+    x = y * ca.exp(ca.log(math.pi / 4 + w * (w + 1) / (w + 5)) / 2)
+    for _ in range(3):
+        newton = (ca.erf(x) - y) * ca.exp(x * x) * (math.sqrt(math.pi) / 2)
+        x = x - newton / (1 + x * newton)
+    return x
+
+
+def _times_log(a: Any, logarithm: Any) -> Any:
+    return ca.if_else(a == 0, 0, a * logarithm)
+
+
+_minimum, _maximum = _keeping_nan(ca.fmin), _keeping_nan(ca.fmax)
+
 _SAME_NAME = ("sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh")
-_SAME_NAME_TOO = ("sign", "copysign", "floor", "ceil", "fmod", "fmin", "fmax", "fabs", "erf")
+_SAME_NAME_TOO = ("sign", "copysign", "floor", "ceil", "fmin", "fmax", "fabs", "erf", "hypot")
+
+_SPECIAL: dict[str, Callable[..., Any]] = {
+    "erfc": lambda a: 1 - ca.erf(a),
+    "erfinv": _erfinv,
+    "erfcinv": lambda a: _erfinv(1 - a),
+    "ndtr": lambda a: (1 + ca.erf(a / math.sqrt(2))) / 2,
+    "log_ndtr": lambda a: ca.log((1 + ca.erf(a / math.sqrt(2))) / 2),
+    "ndtri": lambda a: math.sqrt(2) * _erfinv(2 * a - 1),
+    "expit": lambda a: ca.exp(-_log_add_exp(0, -a)),
+    "log_expit": lambda a: -_log_add_exp(0, -a),
+    "logit": lambda a: ca.log(a / (1 - a)),
+    "exp10": lambda a: ca.exp(math.log(10) * a),
+    "exprel": lambda a: ca.if_else(a * a < 1e-8, 1 + a / 2 + a * a / 6, ca.expm1(a) / (a + (a * a < 1e-8))),
+    "cosm1": lambda a: -2 * ca.sin(a / 2) ** 2,
+    "xlogy": lambda a, b: _times_log(a, ca.log(b)),
+    "xlog1py": lambda a, b: _times_log(a, ca.log1p(b)),
+    "entr": lambda a: -_times_log(a, ca.log(a)),
+    "rel_entr": lambda a, b: _times_log(a, ca.log(a / b)),
+    "kl_div": lambda a, b: _times_log(a, ca.log(a / b)) - a + b,
+    "huber": lambda delta, a: ca.if_else(a * a <= delta * delta, a * a / 2, delta * (ca.sign(a) * a - delta / 2)),
+    "pseudo_huber": lambda delta, a: a * a / (ca.sqrt(1 + (a / delta) ** 2) + 1),
+}
+"""Of `scipy.special`."""
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    **_SPECIAL,
     **{name: getattr(ca, name) for name in _SAME_NAME + _SAME_NAME_TOO},
     **{f"arc{name}": getattr(ca, f"a{name}") for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
     "add": operator.add,
@@ -47,25 +110,28 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "square": lambda a: a * a,
     "reciprocal": lambda a: 1 / a,
     "cbrt": lambda a: ca.sign(a) * ca.fabs(a) ** (1 / 3),
-    "hypot": lambda a, b: root(a * a + b * b),
     "exp2": lambda a: ca.exp(math.log(2) * a),
     "log2": lambda a: ca.log(a) / math.log(2),
     "log10": lambda a: ca.log(a) / math.log(10),
     "logaddexp": _log_add_exp,
-    "expit": lambda a: (1 + ca.tanh(a / 2)) / 2,
     "deg2rad": lambda a: a * (math.pi / 180),
     "radians": lambda a: a * (math.pi / 180),
     "rad2deg": lambda a: a * (180 / math.pi),
     "degrees": lambda a: a * (180 / math.pi),
     "absolute": ca.fabs,
-    "minimum": ca.fmin,
-    "maximum": ca.fmax,
-    "clip": lambda a, lower, upper: ca.fmin(ca.fmax(a, lower), upper),
+    "minimum": _minimum,
+    "maximum": _maximum,
+    "clip": lambda a, lower, upper: _minimum(_maximum(a, lower), upper),
     "heaviside": lambda a, at_zero: ca.if_else(a == 0, at_zero, a > 0),
     "trunc": _truncate,
     "rint": _round_to_even,
-    "floor_divide": lambda a, b: ca.floor(a / b),
-    "remainder": lambda a, b: a - b * ca.floor(a / b),
+    "fmod": _fmod,
+    "remainder": _remainder,
+    "nearest_remainder": lambda a, b: _less_multiple(a, b, _round_to_even(a / b)),
+    "floor_divide": lambda a, b: ca.floor((a - _remainder(a, b)) / b + 0.5),
+    "isnan": lambda a: ca.logic_not(a <= math.inf),
+    "isinf": lambda a: ca.fabs(a) == math.inf,
+    "isfinite": lambda a: ca.fabs(a) < math.inf,
     "less": operator.lt,
     "less_equal": operator.le,
     "greater": operator.gt,
@@ -76,6 +142,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "bitwise_and": ca.logic_and,
     "logical_or": ca.logic_or,
     "bitwise_or": ca.logic_or,
+    "logical_xor": lambda a, b: (a != 0) != (b != 0),
     "logical_not": ca.logic_not,
     "invert": ca.logic_not,
 }

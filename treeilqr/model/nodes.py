@@ -1,6 +1,7 @@
-"""The three functions that the solver sees: the dynamics, an inner node and a leaf.
+"""A problem's functions as three: the dynamics, an inner node and a leaf.
 
-They take `z = (x, u)` in scaled units. If the problem has rates, `x` ends with the parent's input.
+They take `z = (x, u)` and the parameters, in the user's units. If the problem has rates, `x` ends with the parent's
+input. If it has rate bounds, the parameters end with those.
 """
 
 import math
@@ -8,15 +9,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from treeilqr import checks
-from treeilqr.backend import Backend, Differentiated, TapedFunction
+from treeilqr.backend import Backend, Tape
 from treeilqr.backend.kernels import Array
 from treeilqr.model import tracing
 from treeilqr.model.definition import KINDS, Definition, Kind, Params
+from treeilqr.model.lowering import column, from_tape, part, to_tape
 
-Call = Callable[[str, Callable[..., Any], Sequence[Array], Params], Array]
+Function = Callable[[Array, Array], Array]
 
 
 class RowGroup(NamedTuple):
@@ -27,148 +30,169 @@ class RowGroup(NamedTuple):
     kind: Kind
     penalty: np.ndarray
     """`(size,)`, per user's unit."""
-    scale: np.ndarray
-    """`(size,)`: one scaled unit in the user's."""
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    dynamics: TapedFunction | Differentiated
-    inner: TapedFunction | Differentiated
-    leaf: TapedFunction | Differentiated
+class Nodes:
+    dynamics: Tape | Function
+    inner: Tape | Function
+    """The cost, and then the rows."""
+    leaf: Tape | Function
+    own_nx: int
+    nx: int
+    """The sizes of the user's state and of the solver's, which is longer if there are rates."""
+    nu: int
     n_params: int
     groups: list[RowGroup]
+    uses_state: np.ndarray
     uses_input: np.ndarray
-    """Per row, whether it depends on `u`."""
-    x_scale: np.ndarray
-    """Of the solver's state, which is longer than the user's if there are rates."""
-    u_scale: np.ndarray
+    """Per row, whether it depends on the user's `x`, and on `u`."""
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.uses_input)
+
+
+class Vectors(NamedTuple):
+    """What the functions are put together with, for either kind of differentiation."""
+
+    concat: Callable[[list[Array]], Array]
+    part: Callable[[Array, slice], Array]
+    zeros: Callable[[int], Array]
+    call: Callable[[str, Callable[..., Any], Sequence[Array], Array], Array]
+    """Runs a user's function on vectors and on the flat parameters, and gives a vector."""
 
 
 class _NodeFunctions:
-    """Written once for both kinds of differentiation. `call` runs a user's function and gives a vector."""
-
-    def __init__(self, definition: Definition, xp: Any, constant: Callable[[Any], Array], call: Call) -> None:
-        self.definition, self.xp, self.constant, self.call = definition, xp, constant, call
-        self.nx, self.nu = len(definition.x_scale), len(definition.u_scale)
-        previous = [definition.u_scale] if definition.has_rates else []
-        self.x_scale = np.concatenate([definition.x_scale, *previous])
-        self.z_scale = np.concatenate([self.x_scale, definition.u_scale])
-        self.n_params = sum(map(math.prod, definition.param_shapes.values()))
+    def __init__(self, definition: Definition, vectors: Vectors) -> None:
+        self.definition, self.vectors = definition, vectors
+        self.nu = definition.nu
+        self.nx = definition.nx + self.nu * definition.has_rates
+        self.n_own = sum(map(math.prod, definition.param_shapes.values()))
+        self.n_params = self.n_own + 2 * self.nu * definition.has_rate_bounds
+        self.dimensions = definition.nx, self.nx, self.nu, self.n_params
         self.sizes: list[int] = []
 
     def dynamics(self, z: Array, params: Array) -> Array:
-        x, u, _, p = self._unpack(z, params)
-        following = self._sized("dynamics", self.definition.dynamics, (x, u), p, self.nx, f"nx = {self.nx} numbers")
-        following = following * self.constant(1 / self.definition.x_scale)
-        return self.xp.concat([following, z[-self.nu :]]) if self.definition.has_rates else following
+        definition = self.definition
+        x, u, _ = self._unpack(z)
+        expected = f"nx = {definition.nx} numbers"
+        following = self._sized("dynamics", definition.dynamics, (x, u), params, definition.nx, expected)
+        return self.vectors.concat([following, u]) if definition.has_rates else following
 
     def inner(self, z: Array, params: Array) -> Array:
         definition = self.definition
-        x, u, change, p = self._unpack(z, params)
-        cost = self._sized("stage_cost", definition.stage_cost, (x, u), p)
+        x, u, change = self._unpack(z)
+        cost = self._sized("stage_cost", definition.stage_cost, (x, u), params)
         if definition.rate_cost is not None:
-            cost = cost + self._sized("rate_cost", definition.rate_cost, (change,), p)
-        rows = self._rows(x, u, p, lambda kind: kind.at_inner_nodes)
-        if definition.rate_bounds is not None:
-            # An infinite side is switched off by its zero penalty.
-            lower, upper = (np.where(np.isinf(side), 0.0, side) for side in definition.rate_bounds[:2])
-            per_unit = self.constant(1 / definition.u_scale)
-            rows += [(self.constant(lower) - change) * per_unit, (change - self.constant(upper)) * per_unit]
-        return self.xp.concat([cost, *rows])
+            cost = cost + self._sized("rate_cost", definition.rate_cost, (change,), params)
+        rows = self._rows(x, u, params, lambda kind: kind.at_inner_nodes)
+        if definition.has_rate_bounds:
+            rows += [params[-2 * self.nu : -self.nu] - change, change - params[-self.nu :]]
+        return self.vectors.concat([cost, *rows])
 
     def leaf(self, z: Array, params: Array) -> Array:
-        definition = self.definition
-        x, u, _, p = self._unpack(z, params)
-        cost = self._zeros(1)
-        if definition.terminal_cost is not None:
-            cost = self._sized("terminal_cost", definition.terminal_cost, (x,), p)
-        rows = self._rows(x, u, p, lambda kind: kind.at_leaves)
-        return self.xp.concat([cost, *rows, self._zeros(0 if definition.rate_bounds is None else 2 * self.nu)])
+        x, u, _ = self._unpack(z)
+        cost = self._sized("terminal_cost", self.definition.terminal_cost, (x,), params)
+        rows = self._rows(x, u, params, lambda kind: kind.at_leaves)
+        return self.vectors.concat([cost, *rows, self.vectors.zeros(self.n_params - self.n_own)])
 
     def measure(self, z: Array, params: Array) -> list[RowGroup]:
         """Learn the size of each constraint, which `inner` and `leaf` need."""
-        definition = self.definition
-        rows = self._rows(*self._unpack(z, params)[:2], Params(definition.param_shapes, params), lambda _: True)
-        self.sizes = [row.shape[0] for row in rows]
+        self.sizes = [row.shape[0] for row in self._rows(*self._unpack(z)[:2], params, lambda _: True)]
         groups = []
-        for constraint, size in zip(definition.constraints, self.sizes, strict=True):
-            label = constraint.label
-            penalty = checks.broadcast(f"the penalty of {label}", constraint.penalty, (size,), "(rows,)")
-            groups.append(RowGroup(constraint.name, label, KINDS[constraint.keyword], penalty, np.ones(size)))
-        if (bounds := definition.rate_bounds) is not None:
-            for side, limit, penalty in zip(("lower", "upper"), bounds[:2], bounds[2:], strict=True):
-                penalty = np.where(np.isinf(limit), 0.0, penalty)
-                label = f"the {side} rate_bounds"
-                groups.append(RowGroup(f"rate_{side}", label, KINDS["constraints"], penalty, definition.u_scale))
+        for constraint, size in zip(self.definition.constraints, self.sizes, strict=True):
+            penalty = checks.broadcast(f"the penalty of {constraint.label}", constraint.penalty, (size,), "(rows,)")
+            groups.append(RowGroup(constraint.name, constraint.label, KINDS[constraint.keyword], penalty))
+        for side in ("lower", "upper") * self.definition.has_rate_bounds:
+            hard = np.full(self.nu, math.inf)
+            groups.append(RowGroup(f"rate_{side}", f"the {side} rate_bounds", KINDS["constraints"], hard))
         return groups
 
-    def _unpack(self, z: Array, params: Array) -> tuple[Array, Array, Array, Params]:
-        z = z * self.constant(self.z_scale)
-        u = z[-self.nu :]
-        change = u - z[self.nx : -self.nu] if self.definition.has_rates else None
-        return z[: self.nx], u, change, Params(self.definition.param_shapes, params)
+    def _unpack(self, z: Array) -> tuple[Array, Array, Array]:
+        nx, u = self.definition.nx, z[self.nx :]
+        return z[:nx], u, u - z[nx : self.nx] if self.definition.has_rates else None
 
-    def _rows(self, x: Array, u: Array, p: Params, holds: Callable[[Kind], bool]) -> list[Array]:
+    def _rows(self, x: Array, u: Array, params: Array, holds: Callable[[Kind], bool]) -> list[Array]:
         rows = []
         for index, constraint in enumerate(self.definition.constraints):
             kind = KINDS[constraint.keyword]
             if holds(kind):
-                rows.append(self.call(constraint.label, constraint.function, (x, u)[: 1 + kind.takes_input], p))
+                rows.append(self._call(constraint.label, constraint.function, (x, u)[: 1 + kind.takes_input], params))
             else:
-                rows.append(self._zeros(self.sizes[index]))
+                rows.append(self.vectors.zeros(self.sizes[index]))
         return rows
 
     def _sized(
-        self, name: str, function: Any, vectors: Any, p: Params, size: int = 1, expected: str = "one number"
+        self, name: str, function: Any, vectors: Any, params: Array, size: int = 1, expected: str = "one number"
     ) -> Array:
-        result = self.call(name, function, vectors, p)
+        if function is None:
+            return self.vectors.zeros(size)
+        result = self._call(name, function, vectors, params)
         if result.shape[0] != size:
             raise ValueError(f"{tracing.describe(name, function)} must return {expected}, got {result.shape[0]}")
         return result
 
-    def _zeros(self, size: int) -> Array:
-        return self.constant(np.zeros(size))
+    def _call(self, name: str, function: Any, vectors: Any, params: Array) -> Array:
+        return self.vectors.call(name, function, vectors, self.vectors.part(params, slice(self.n_own)))
 
 
-def traced_model(definition: Definition) -> Model:
-    nodes = _NodeFunctions(definition, np, np.asarray, tracing.call)
-    z, params = tracing.symbols(len(nodes.z_scale)), tracing.symbols(nodes.n_params)
+def traced_nodes(definition: Definition) -> Nodes:
+    tapes: dict[str, Tape] = {}
+
+    def call(name: str, function: Callable[..., Any], vectors: Sequence[Any], params: Any) -> Any:
+        if name not in tapes:
+            samples = [definition.samples.du] if name == "rate_cost" else definition.samples[: len(vectors)]
+            tapes[name] = tracing.trace(name, function, samples, definition.samples.params, definition.param_shapes)
+        return from_tape(tapes[name], *vectors, params)
+
+    nodes = _NodeFunctions(definition, Vectors(column, part, lambda size: ca.SX.zeros(size, 1), call))
+    z, params = ca.SX.sym("z", nodes.nx + nodes.nu), ca.SX.sym("p", nodes.n_params)
     groups = nodes.measure(z, params)
-    dynamics, inner, leaf = (
-        tracing.record(z, params, function(z, params)) for function in (nodes.dynamics, nodes.inner, nodes.leaf)
+    for constraint in definition.constraints:
+        tracing.refuse_comparisons(constraint.label, constraint.function, tapes[constraint.label])
+    values = [function(z, params) for function in (nodes.dynamics, nodes.inner, nodes.leaf)]
+    dynamics, inner, leaf = (to_tape([z, params], [value], vectors=1) for value in values)
+    uses_state, uses_input = (
+        np.array([ca.depends_on(row, vector) for row in (values[1] + values[2]).elements()[1:]], dtype=bool)
+        for vector in (z[: definition.nx], z[nodes.nx :])
     )
-    uses_input = np.count_nonzero(inner.derivatives.outputs[1][1:, -nodes.nu :], axis=1) > 0
-    return Model(dynamics, inner, leaf, nodes.n_params, groups, uses_input, nodes.x_scale, definition.u_scale)
+    return Nodes(dynamics, inner, leaf, *nodes.dimensions, groups, uses_state, uses_input)
 
 
-def native_model(definition: Definition, backend: Backend, params: np.ndarray) -> Model:
-    """A model that is written for the backend's own arrays, and differentiated by it."""
+def native_nodes(definition: Definition, backend: Backend) -> Nodes:
+    """Of a model that is written for the backend's own arrays, and differentiated by it."""
     xp = backend.xp
 
     def flattened(result: Any) -> Array:
         if isinstance(result, list | tuple):
-            return xp.concat([flattened(part) for part in result])
+            return xp.concat([flattened(entry) for entry in result])
         return xp.reshape(backend.asarray(result), (-1,))
 
-    def call(name: str, function: Callable[..., Any], vectors: Sequence[Array], p: Params) -> Array:
+    def call(name: str, function: Callable[..., Any], vectors: Sequence[Array], params: Array) -> Array:
         try:
-            return flattened(function(*vectors, p))
+            return flattened(function(*vectors, Params(definition.param_shapes, params)))
         except Exception as error:
             raise TypeError(
                 f"{tracing.describe(name, function)} cannot be traced by {backend.name}: {error}"
             ) from error
 
-    nodes = _NodeFunctions(definition, xp, backend.constant, call)
-    z = np.random.default_rng(0).normal(size=(8, len(nodes.z_scale)))
-    groups = nodes.measure(backend.asarray(z[0]), backend.asarray(params))
-    dynamics, inner, leaf = map(backend.differentiate, (nodes.dynamics, nodes.inner, nodes.leaf))
+    vectors = Vectors(xp.concat, lambda array, place: array[place], lambda size: backend.constant(np.zeros(size)), call)
+    nodes, (x, u, _, params) = _NodeFunctions(definition, vectors), definition.samples
+    z = np.hstack([x, *[u] * (1 + definition.has_rates)])
+    params = np.tile(np.pad(params[0], (0, nodes.n_params - nodes.n_own)), (len(z), 1))
+    groups = nodes.measure(backend.asarray(z[0]), backend.asarray(params[0]))
 
-    # There is no sparsity pattern to read. A row is free of `u` if no input changes it, not even NaN.
-    z[:, : -nodes.nu] = z[0, : -nodes.nu]
-    z[:, -nodes.nu :] *= np.array([1, 1, 1, 1e3, -1e3, 1e6, -1e6, np.nan])[:, None]
-    probes = backend.asarray(z), backend.asarray(np.tile(params, (len(z), 1)))
-    (dynamics.values(*probes), leaf.values(*probes))  # a faulty function is reported now, not in the first solve
-    rows = backend.to_numpy(inner.values(*probes))[:, 1:]
-    uses_input = (rows != rows[0]).any(axis=0)
-    return Model(dynamics, inner, leaf, nodes.n_params, groups, uses_input, nodes.x_scale, definition.u_scale)
+    def values(function: Function, at: np.ndarray) -> np.ndarray:
+        return backend.to_numpy(backend.differentiate(function).values(backend.asarray(at), backend.asarray(params)))
+
+    def depends_on(entries: slice) -> np.ndarray:
+        """There is no sparsity pattern to read. A row is free of what does not change it, even as NaN."""
+        at = np.tile(z[0], (len(z), 1))
+        at[:, entries], at[-1, entries] = z[:, entries], np.nan
+        rows = (values(nodes.inner, at) + values(nodes.leaf, at))[:, 1:]
+        return (rows != rows[0]).any(axis=0)
+
+    values(nodes.dynamics, z)  # a faulty function is reported now, not in the first solve
+    uses = depends_on(slice(definition.nx)), depends_on(slice(nodes.nx, None))
+    return Nodes(nodes.dynamics, nodes.inner, nodes.leaf, *nodes.dimensions, groups, *uses)

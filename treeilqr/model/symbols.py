@@ -5,8 +5,7 @@ Indexing, broadcasting and reshaping are NumPy's own. CasADi's functions read bo
 
 import numbers
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
@@ -20,17 +19,34 @@ class TraceError(TypeError):
     """A model did something that needs the value of a symbol."""
 
 
-OVERRIDES: dict[Callable[..., Any], Callable[..., Any]] = {}
-"""NumPy functions whose own implementation needs numbers. `array_functions` fills it."""
+_OVERRIDES: dict[Any, Callable[..., Any]] = {}
+
+
+def overrides(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Register the symbolic form of functions that need numbers. SciPy's, which may be absent, go by name."""
+
+    def register(replacement: Callable[..., Any]) -> Callable[..., Any]:
+        _OVERRIDES.update(dict.fromkeys(functions, replacement))
+        return replacement
+
+    return register
+
+
+def override_of(function: Any) -> Callable[..., Any] | None:
+    is_scipys = (getattr(function, "__module__", None) or "").startswith(("scipy.linalg", "scipy.special"))
+    return _OVERRIDES.get(f"scipy.{function.__name__}" if is_scipys else function)
 
 
 class _Traced:
     """NumPy's dispatch protocols, for one expression and for an array of them."""
 
     __array_priority__ = 2000.0  # above CasADi's matrices
+    __pandas_priority__ = 5000  # and above a DataFrame
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **keywords: Any) -> Any:
         arrays = [entries(value) for value in inputs]
+        if keywords.pop("where", True) is not True:
+            raise TraceError(f"np.{ufunc.__name__} cannot take the keyword where. Write np.where(condition, a, b).")
         if ufunc.__name__ in ELEMENTWISE:
             operation = ELEMENTWISE[ufunc.__name__]
             apply = np.frompyfunc(lambda *a: Symbol(operation(*map(expression, a))), ufunc.nin, 1)
@@ -54,8 +70,8 @@ class _Traced:
         return out[0]
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
-        if function in OVERRIDES:
-            return traced(OVERRIDES[function](*arguments, **keywords))
+        if replacement := override_of(function):
+            return traced(replacement(*arguments, **keywords))
         return traced(function._implementation(*_as_arrays(arguments), **keywords))
 
     def __array_namespace__(self, *, api_version: str | None = None) -> Any:
@@ -64,7 +80,7 @@ class _Traced:
 
 _NEEDS_NUMBER = (
     "a symbol was used as a plain number. Write np.sin(x[0]), not math.sin(x[0]) or float(x[0]). "
-    "To fill an array, start from np.zeros_like(x), not np.zeros(n), or return np.array([...])."
+    "To fill an array, make it inside the function, as in np.zeros_like(x), or return np.array([...])."
 )
 
 
@@ -127,14 +143,15 @@ class Symbols(_Traced, np.ndarray):
         return matrix(self).T if self._is_row else matrix(self)
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        array = entries(value)
-        super().__setitem__(_checked_index(index), array if array.ndim else array.item())
+        given = entries(value)
+        super().__setitem__(_checked_index(index), given if given.ndim else given.item())
 
     def __getitem__(self, index: Any) -> Any:
         return super().__getitem__(_checked_index(index))
 
-    def astype(self, *arguments: Any, **keywords: Any) -> "Symbols":
-        return self.copy()
+    def astype(self, dtype: Any, *arguments: Any, **keywords: Any) -> Any:
+        kind = np.dtype(dtype).kind
+        return np.trunc(self) if kind in "iu" else self != 0 if kind == "b" else self.copy()
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]
         return np.dot(self, other)
@@ -150,7 +167,7 @@ def expression(value: Any) -> Any:
     """One entry as a CasADi scalar."""
     if isinstance(value, Symbol):
         return value.value
-    if isinstance(value, numbers.Real | np.bool_):
+    if isinstance(value, numbers.Real | np.bool_) or getattr(value, "is_number", False) is True:  # SymPy's
         return ca.SX(float(value))
     if isinstance(value, ca.SX | ca.DM | np.ndarray) and entries(value).size == 1:
         return expression(entries(value).item())
@@ -174,6 +191,12 @@ def entries(value: Any) -> np.ndarray:
         return entries(value.toarray())
     if hasattr(value, "to_casadi"):  # CasADi's own array type
         return entries(value.to_casadi()).reshape(value.shape)
+    if hasattr(value, "to_numpy"):  # pandas
+        return entries(value.to_numpy())
+    if getattr(value, "is_Matrix", False):  # SymPy
+        return entries(value.tolist())
+    if isinstance(value, range):
+        return entries(list(value))
     scalar = np.empty((), dtype=object)
     scalar[()] = value
     return scalar
@@ -181,9 +204,14 @@ def entries(value: Any) -> np.ndarray:
 
 def matrix(value: Any) -> Any:
     """An array of at most two axes as a CasADi matrix. A vector becomes a column."""
-    array = entries(value)
-    column = ca.vertcat(ca.SX(0, 1), *map(expression, array.flat))
-    return ca.reshape(column, array.shape[::-1]).T if array.ndim == 2 else column
+    given = entries(value)
+    column = ca.vertcat(ca.SX(0, 1), *map(expression, given.flat))
+    return ca.reshape(column, given.shape[::-1]).T if given.ndim == 2 else column
+
+
+def array(value: Any) -> Any:
+    """Anything array-like as `Symbols`."""
+    return entries(value).view(Symbols)
 
 
 def traced(value: Any) -> Any:
@@ -191,52 +219,33 @@ def traced(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.dtype == object:
         return value.view(Symbols)
     if isinstance(value, ca.SX):
-        array = entries(value)
-        return traced(array) if array.ndim else array.item()
+        given = entries(value)
+        return traced(given) if given.ndim else given.item()
     return type(value)(map(traced, value)) if type(value) in (list, tuple) else value
 
 
 def _as_arrays(value: Any) -> Any:
     if isinstance(value, Symbol | ca.SX):
-        return entries(value).view(Symbols)
+        return array(value)
     return type(value)(map(_as_arrays, value)) if type(value) in (list, tuple) else value
 
 
-def _holds_symbols(value: Any) -> bool:
+def holds_symbols(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return any(map(_holds_symbols, value))
+        return any(map(holds_symbols, value))
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return isinstance(value, Symbols) or any(map(holds_symbols, value.flat))
     return isinstance(value, _Traced | ca.SX)
 
 
+def for_casadi(value: Any) -> Any:
+    """An argument of one of CasADi's functions, with matrices in place of our arrays."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(for_casadi, value))
+    if isinstance(value, ca.SX) or not holds_symbols(value):
+        return value
+    return value.__SX__() if isinstance(value, Symbols) else matrix(value)
+
+
 TRACING_LOCK = threading.RLock()
-"""One trace at a time: it patches NumPy, and CasADi's symbols share state."""
-
-
-@contextmanager
-def dispatching_constructors() -> Iterator[None]:
-    """Let `np.array([x[0], 1.0])` give `Symbols`. NumPy has no hook for its constructors.
-
-    The stand-ins pass on every call that holds no symbol, so other threads notice nothing.
-    """
-
-    def dispatching(original: Any) -> Any:
-        def construct(*arguments: Any, **keywords: Any) -> Any:
-            if arguments and threading.get_ident() == tracer and _holds_symbols(arguments[0]):
-                return original(entries(arguments[0]), **(keywords | {"dtype": object})).view(Symbols)
-            return original(*arguments, **keywords)
-
-        return construct
-
-    tracer = threading.get_ident()
-    with TRACING_LOCK:
-        originals = {name: getattr(np, name) for name in ("array", "asarray")}
-        mode = ca.GlobalOptions.getNumpyMode()
-        try:
-            for name, original in originals.items():
-                setattr(np, name, dispatching(original))
-            ca.GlobalOptions.setNumpyMode(mode or -1)  # -1 is the default behaviour, without its notice
-            yield
-        finally:
-            ca.GlobalOptions.setNumpyMode(mode)
-            for name, original in originals.items():
-                setattr(np, name, original)
+"""One trace at a time, since CasADi's symbols share state."""

@@ -1,17 +1,22 @@
 """Model predictive control: solve from each measurement, and always have an input to give."""
 
 import logging
+import time
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from treeilqr import checks
+from treeilqr.border.records import Request, WarmStart
 from treeilqr.mpc.shifting import Shifter
-from treeilqr.solution import Solution, WarmStart
+from treeilqr.solution import Solution
 from treeilqr.solver import Solver
 from treeilqr.status import Status
 
 _log = logging.getLogger("treeilqr")
+
+_LEAST_JUMP, _JUMP_PER_MOVE = 0.2, 5
+"""A state has jumped if it is off the plan by its scale; or by this share of it, and by this many of its steps."""
 
 
 class _Plan(NamedTuple):
@@ -19,14 +24,15 @@ class _Plan(NamedTuple):
 
     warm: WarmStart
     gains: np.ndarray
+    x_scale: np.ndarray
     age: int
 
 
 class Controller:
-    """Warm-start each solve from the last plan, and fall back on that plan when a solve fails.
+    """Warm-start each solve from the last plan, and steer on when a solve fails.
 
     Attributes:
-        solution: the last step's solution, good or not.
+        solution: the last step's solution, good or not. If it is infeasible, its plan is the one that violates least.
         fell_back: whether the last input came from somewhere other than a good solve.
         report: how the last step went. Failures and missed deadlines also go to the `treeilqr` logger.
     """
@@ -44,7 +50,7 @@ class Controller:
         self.solution: Solution | None = None
         self.fell_back = False
         self._plan: _Plan | None = None
-        self._u_prev = np.zeros(self.solver.problem.nu)
+        self._u_prev: np.ndarray | None = None
         self._failures = 0
         self._remedy = ""
 
@@ -57,35 +63,65 @@ class Controller:
 
         The keywords are those of `Solver.solve`. A `guess` or a `u_prev` replaces the controller's own.
         """
-        solver, backend = self.solver, self.solver.backend
+        solver, backend, began = self.solver, self.solver.backend, time.perf_counter()
         x = checks.real_array("x", backend.to_numpy(x) if backend.owns(x) else x)
         x = checks.state_vector("x", x, solver.problem.nx)
-        plan = self._advanced(x)
         if arguments.get("u_prev") is None:
             arguments["u_prev"] = self._u_prev
-        if arguments.get("guess") is None and plan is not None and self._failures < 2:
-            # Multipliers that led to a failure are not tried again, and after two the plan is not either.
-            arguments["guess"] = WarmStart(*plan.warm[:2]) if self._failures else plan.warm
-        self.solution = solver.solve(x, **arguments)
+        plan = self._advanced(x)
+        with backend.context():
+            request = solver._read(x, **arguments)
+            self.solution = self._solve(request, plan if arguments.get("guess") is None else None, began)
+            is_steered = False
+            if self._has_failed(self.solution) and self.solution.status != Status.NOT_FINITE:
+                least = solver._violating_least(request, self.solution, began)
+                self.solution, is_steered = least or self.solution, least is not None
 
         solution = self.solution.to_numpy()
-        status = solution.status
-        self.fell_back = status > Status.TIME_LIMIT and not (
-            status == Status.STALLED and solution.violation <= solver.options.tol
-        )
-        if self.fell_back:
-            u, self._remedy = self._fallback(x, plan, solution)
+        self.fell_back = self._has_failed(solution)
+        if self.fell_back and not is_steered:
+            u, self._remedy = self._fallback(request, plan, solution)
             self._plan = plan
             self._failures += bool(np.isfinite(x).all())
         else:
-            u, self._remedy = solution.u[0], ""
-            self._plan, self._failures = _Plan(solution._warm_start(), solution.gains, 0), 0
-        if status > Status.MAX_ITERATIONS:
+            u, self._remedy = solution.u[0], " The input is that of the plan that violates least." * self.fell_back
+            self._plan, self._failures = _Plan(solution._warm_start(), solution.gains, solution.scales.x, 0), 0
+        if solution.status > Status.MAX_ITERATIONS:
             _log.warning("%s", self.report)
-        self._u_prev = solver._arguments.admissible(
-            u.astype(np.float64), arguments.get("u_bounds"), arguments["u_prev"]
-        )
+        self._u_prev = solver._arguments.admissible(u.astype(np.float64), request)
         return self._u_prev.copy()
+
+    def _has_failed(self, solution: Solution) -> bool:
+        status = solution.status
+        return status > Status.TIME_LIMIT and not (
+            status == Status.STALLED and solution.violation <= self.solver.options.tol
+        )
+
+    def _solve(self, request: Request, plan: _Plan | None, began: float) -> Solution:
+        """From the plan. After a jump in the measurement, or if the plan leads to a failure, from nothing."""
+        solve = self.solver._solve_request
+        if plan is None:
+            return solve(request, began)
+        jump = self._jump(request.x0, plan)
+        if jump is None:
+            warm = solve(request._replace(warm=plan.warm), began)
+            is_in_doubt = self._has_failed(warm) and warm.status != Status.INFEASIBLE and np.isfinite(request.x0).all()
+            return solve(request, began) if is_in_doubt else warm
+        fresh = solve(request, began)
+        if fresh.converged:
+            return fresh
+        # There may be no time for a cold start. If an angle has wrapped, the plan is still right once it is moved.
+        return solve(request._replace(warm=plan.warm._replace(x=plan.warm.x + jump)), began)
+
+    def _jump(self, x: np.ndarray, plan: _Plan) -> np.ndarray | None:
+        """How far the states that have jumped are off the plan, if there are any."""
+        states = plan.warm.x
+        offset = x - states[0]
+        if not (np.abs(offset) > _LEAST_JUMP * plan.x_scale).any() or not np.isfinite(x).all():
+            return None
+        moves = np.abs(states[1:] - states[self.solver.problem.tree.parents[1:]]).max(axis=0, initial=0)
+        has_jumped = np.abs(offset) > np.clip(_JUMP_PER_MOVE * moves, _LEAST_JUMP * plan.x_scale, plan.x_scale)
+        return offset * has_jumped if has_jumped.any() else None
 
     def _advanced(self, x: np.ndarray) -> _Plan | None:
         """The plan one step on, along the branch that is closest to `x`, or the likeliest if `x` is NaN."""
@@ -93,19 +129,21 @@ class Controller:
         if plan is None or plan.age + 1 >= max(self._horizon, 2):
             return None
         candidates = self._shifter.first_nodes
-        distances = np.abs((plan.warm.x[candidates] - x) / self.solver._model.x_scale[: len(x)])
+        distances = np.abs((plan.warm.x[candidates] - x) / plan.x_scale)
         first = int(candidates[np.argmin(np.hypot.reduce(distances, axis=1))])
-        return _Plan(self._shifter.shifted(plan.warm, first), plan.gains[self._shifter.sources(first)], plan.age + 1)
+        gains = plan.gains[self._shifter.sources(first)]
+        return _Plan(self._shifter.shifted(plan.warm, first), gains, plan.x_scale, plan.age + 1)
 
-    def _fallback(self, x: np.ndarray, plan: _Plan | None, failed: Solution) -> tuple[np.ndarray, str]:
+    def _fallback(self, request: Request, plan: _Plan | None, failed: Solution) -> tuple[np.ndarray, str]:
         if plan is not None:
             u, source = plan.warm.u[0], f"the last good plan, made {plan.age} step{'s' * (plan.age > 1)} ago"
             # One odd measurement may be a glitch. A second is a disturbance, which the plan's feedback answers.
             with np.errstate(all="ignore"):
-                corrected = u + plan.gains[0] @ (x - plan.warm.x[0])
+                corrected = u + plan.gains[0] @ (request.x0 - plan.warm.x[0])
             if self._failures and np.isfinite(corrected).all():
                 return corrected, f" The input is that of {source}, with its feedback."
             return u, f" The input is that of {source}."
         if failed.status != Status.NOT_FINITE and np.isfinite(failed.u[0]).all():
             return failed.u[0], " There is no good plan to fall back on, so the input is that of the failed one."
-        return self._u_prev, " There is no good plan to fall back on, so the previous input is held."
+        held = np.where(np.isfinite(request.u_prev), request.u_prev, 0.0 if self._u_prev is None else self._u_prev)
+        return held, " There is no good plan to fall back on, so the previous input is held."

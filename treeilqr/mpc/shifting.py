@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from treeilqr.solution import WarmStart
+from treeilqr.border.records import WarmStart
 from treeilqr.tree import Tree, child_lists, leaf_mask, sibling_rank
 
 _MOST_KEPT = 64

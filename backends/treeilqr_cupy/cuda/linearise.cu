@@ -3,7 +3,7 @@
 
 __device__ void linearise(
     Index node, Tree tree, Instance instance, Point point, Relaxation relaxation, double state_damping,
-    double input_damping, Lqr lqr, Evaluation evaluation, double* parts) {
+    double input_damping, Lqr lqr, Evaluation evaluation, real* jacobians, double* parts) {
   const bool is_leaf = tree.is_leaf(node);
   const real weight = instance.weight[node], share = instance.share[node], *params = instance.params;
   // The root's state is given and a leaf has no input, so neither is a variable.
@@ -46,7 +46,8 @@ __device__ void linearise(
   };
   evaluation.costs[node] = add_node(merit, z, node, is_leaf, instance, point.duals, relaxation, add_row);
 
-  real J[(1 + N_MODEL) * NZ];
+  // Not on the stack, of which the driver reserves every byte for each thread that the card can hold.
+  real* J = jacobians + node * (1 + N_MODEL) * NZ;
   cleared<(1 + N_MODEL) * NZ>(J);
   const auto set_slope = [&](int i, int j, real value) { J[i * NZ + j] = value; };
   if (is_leaf) leaf_derivatives(z, params + node * N_PARAMS, weights, Ignore(), set_slope, add_hessian);

@@ -12,12 +12,13 @@ __device__ void slopes(Index node, Index n_nodes, const real* share, Lqr lqr, Di
   parts[node] = gradient, parts[n_nodes + node] = defect, parts[2 * n_nodes + node] = squares;
 }
 
-// An item is a step and a node. parts is (n_steps, 3, n_nodes).
+// An item is a step and a node. parts is (n_steps, 3, n_nodes). Each step may have its own x and u, that many rows on.
 __device__ void trial(
-    Index item, Tree tree, Instance instance, Point point, Relaxation relaxation, Direction direction,
-    const double* steps, double* parts) {
+    Index item, Tree tree, Instance instance, Point point, Index x_rows, Index u_rows, Relaxation relaxation,
+    Direction direction, const double* steps, double* parts) {
   const Index number = item / tree.n_nodes, node = item % tree.n_nodes;
   const real step = (real)steps[number];
+  point.x += number * x_rows * NX, point.u += number * u_rows * NU;
   real z[NZ];
   load<NX>(z, point.x, node, direction.x, step);
   load<NU>(z + NX, point.u, node, direction.u, step);

@@ -105,7 +105,7 @@ class Code:
 
     def wrap(self, function: str, item: str, arguments: Sequence[str]) -> str:
         """The name of a new kernel, which makes this call for the members that wait at its site."""
-        name = f"{function}_{len(self._wrappers)}"
+        name = f"{function.rpartition(':')[2]}_{len(self._wrappers)}"
         self._wrappers.append(_WRAPPER.format(name=name, function=function, item=item, arguments=", ".join(arguments)))
         return name
 

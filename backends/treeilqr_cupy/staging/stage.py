@@ -5,11 +5,13 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
-from treeilqr.backend import Structure
+import numpy as np
+
+from treeilqr.backend import Formula, FormulaKernel, Structure
 from treeilqr_cupy import source
 from treeilqr_cupy.staging.code import Handle, Launch, Recipe
 from treeilqr_cupy.staging.control import Control
-from treeilqr_cupy.staging.numbers import Row
+from treeilqr_cupy.staging.numbers import Candidate, Number, Row
 
 _WARP, _ITEM_THREADS, _REDUCE_THREADS = 32, 64, 256
 
@@ -24,12 +26,50 @@ class Stage(Control):
         self.model = ""
         """The source of the tapes that the kernels call."""
         self._nx, self._nu, self._files = structure.nx, structure.nu, ["member"]
+        self._namespaces: dict[str, str] = {}
+        self._per_step: list[Handle] = []
 
     def include(self, *files: str) -> None:
         self._files += [name for name in files if name not in self._files]
 
     def source(self) -> str:
-        return source.assemble(self._nx, self._nu, self.dtype, self.model, self._files, str(self.code))
+        program = "\n".join([*self._namespaces.values(), str(self.code)])
+        return source.assemble(self._nx, self._nu, self.dtype, self.model, self._files, program)
+
+    def formula_kernel(self, structure: Structure, formula: Formula) -> FormulaKernel:
+        n, n_totals, namespace = structure.n_nodes, formula.tape.outputs[-1].size, f"tape_{formula.tape.digest[:16]}"
+        self._namespaces[namespace] = source.formula_source(namespace, formula)
+        parents = self._backend.indices(np.maximum(structure.parents, 0))
+
+        def launch(*arguments: Any) -> list[Any]:
+            parts = self.workspace(n_totals, n, double=True)
+            given = [float(part) if isinstance(part, int) else part for part in arguments]
+            if steps := [part for part in given if isinstance(part, Candidate)]:
+                return at_every_step(steps[0], given, parts)
+            arrays = [self.new(n, *shape) for shape in formula.new_shapes]
+            self.per_thread(f"{namespace}::formula", n, n, parents, *given, *arrays, parts)
+            return [*arrays, *(self.reduce(parts, formula.n_sums) if n_totals else ())]
+
+        def at_every_step(step: Candidate, given: list[Any], parts: Handle) -> list[Any]:
+            """The first candidate of a line search makes the arrays of them all, one after the other."""
+            assert not n_totals
+            count = step.steps.size * n
+            buffers = [self.workspace(count, *shape) for shape in formula.new_shapes]
+            own = step.steps[Number(self.code, f"((first + own_thread()) / (Index){self.staged(n)})")]
+            with self.code.block(f"if ({step.index} == 0)"):
+                numbers = [own if part is step else part for part in given]
+                self.per_thread(f"{namespace}::formula", count, n, parents, *numbers, *buffers, parts)
+            self._per_step += buffers
+            return [Handle(buffer.buffer, (n, *buffer.shape[1:])) for buffer in buffers]
+
+        return launch
+
+    def rows_per_step(self, array: Any) -> Number:
+        """How many rows apart the versions of `array` for a line search's steps lie, or 0 if it has only one."""
+        handle = self.staged(array)
+        assert isinstance(handle, Handle)
+        has_versions = " || ".join(f"{handle.buffer} == {other.buffer}" for other in self._per_step) or "false"
+        return Number(self.code, f"(Index)({has_versions} ? {self.staged(handle.shape[0])} : 0)")
 
     def workspace(self, *shape: int, double: bool = False) -> Handle:
         """It lasts until the same call is reached again."""

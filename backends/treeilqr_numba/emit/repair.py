@@ -17,6 +17,11 @@ _MOST_SWEEPS = 20
 _UNROLL = 12
 
 
+def scratch_size(program: NodeProgram, lanes: int) -> int:
+    """The numbers that a task needs: three matrices of vectors, which would overflow a thread's stack."""
+    return 3 * max(map(len, program.blocks)) ** 2 * lanes
+
+
 def emit(module: Module, program: NodeProgram, signature: Signature) -> None:
     blocks, lanes = program.blocks, module.lanes
     for size in sorted({len(block) for block in blocks}):
@@ -24,8 +29,8 @@ def emit(module: Module, program: NodeProgram, signature: Signature) -> None:
     loop = NodeLoop(module, "repair", signature)
     code, nx, nu = loop.code, program.structure.nx, program.structure.nu
     vector = Type(code.real.element, lanes)
-    largest = max(map(len, blocks))
-    matrix, floors = code.array(vector, largest * largest), code.array(vector, 1)
+    scratch = loop.arguments.own("scratch", code.real) + code.parameters[1] * scratch_size(program, lanes)
+    matrix, floors = scratch.of(vector), code.array(vector, 1)
 
     part = loop.arguments.number("part")
     for first in loop.nodes(step=lanes):
@@ -52,7 +57,10 @@ def emit(module: Module, program: NodeProgram, signature: Signature) -> None:
 
 
 class _Deficit:
-    """A function that replaces a lower triangle by what must be added to it. It returns 0 if that is nothing."""
+    """A function that replaces a lower triangle by what must be added to it. It returns 0 if that is nothing.
+
+    It works in the two matrices that follow the given one.
+    """
 
     def __init__(self, code: Code, size: int) -> None:
         self._code, self._size = code, size
@@ -61,7 +69,7 @@ class _Deficit:
             Pointer(code.parameters[0], self._vector),
             Pointer(code.parameters[1], self._vector).value,
         )
-        self._A, self._V = code.array(self._vector, size * size), code.array(self._vector, size * size)
+        self._A, self._V = self._given + size * size, self._given + 2 * size * size
 
     def emit(self) -> None:
         code, n, A, V, given = self._code, self._size, self._A, self._V, self._given

@@ -1,7 +1,7 @@
 """The arguments of the node kernels, in the order of the contract's records."""
 
 from treeilqr.backend import NodeProgram
-from treeilqr_numba.llvm.calls import NUMBER, PerNode, Signature
+from treeilqr_numba.llvm.calls import NUMBER, OWN, PerNode, Signature
 
 
 def _per_node(**shapes: tuple[int, ...]) -> dict[str, PerNode | str]:
@@ -28,7 +28,8 @@ def signatures(program: NodeProgram) -> dict[str, Signature]:
         | lqr
         | evaluation,
         "trial": instance | point | relaxation | direction | {"step": NUMBER},
-        "repair": _per_node(share=(), Q=(nx, nx), R=(nu, nu), M=(nu, nx)) | {"floor": NUMBER, "part": NUMBER},
+        "repair": _per_node(share=(), Q=(nx, nx), R=(nu, nu), M=(nu, nx))
+        | {"floor": NUMBER, "part": NUMBER, "scratch": OWN},
         "slopes": _per_node(share=(), c=(nx,), q=(nx,), r=(nu,)) | direction,
         "advance": instance | point | evaluation | direction | moved | {"step": NUMBER},
     }

@@ -31,8 +31,8 @@ class _Frame:
 class FusedLoop:
     """The machine code gets a frame's table, numbers and addresses, and then the arrays of its arguments."""
 
-    def __init__(self, build: Callable[[Stage], Callable[..., Any]], dtype: np.dtype) -> None:
-        self._build, self._dtype = build, dtype
+    def __init__(self, build: Callable[[Stage], Callable[..., Any]], dtype: np.dtype, n_threads: int) -> None:
+        self._build, self._dtype, self._n_threads = build, dtype, n_threads
         self._lock = threading.Lock()
         self._function: compiler.Function | None = None
         self._idle_frames: list[_Frame] = []
@@ -72,7 +72,7 @@ class FusedLoop:
         )
 
         runtime = StagedRuntime(code, self._dtype, table)
-        result = self._build(Stage(code, self._dtype, runtime))(*arguments)
+        result = self._build(Stage(code, self._dtype, runtime, self._n_threads))(*arguments)
         results = [runtime.value(leaf) for leaf in leaves(result)]
         self._result, self._is_array = map_nested(lambda _: None, result), [value.type != DOUBLE for value in results]
         for output in (numbers, addresses):

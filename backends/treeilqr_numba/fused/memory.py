@@ -33,7 +33,7 @@ class StagedRuntime:
     """The code holds no address, so that it can be cached. It reads them from a table, made from `entries`."""
 
     def __init__(self, code: Code, dtype: np.dtype, table: Pointer) -> None:
-        self._code, self._dtype, self._table = code, dtype, table
+        self._code, self.dtype, self._table = code, dtype, table
         self._workspaces: dict[Any, Any] = {}
         self.entries: list[Recipe | np.ndarray | Function] = []
         self.carried: list[Handle] = []
@@ -46,7 +46,7 @@ class StagedRuntime:
         return self._workspaces[make]
 
     def zeros(self, shape: tuple[int, ...], dtype: Any = None) -> Handle:
-        return Handle(self._entry(Recipe(shape, np.dtype(dtype or self._dtype))), shape)
+        return Handle(self._entry(Recipe(shape, np.dtype(dtype or self.dtype))), shape)
 
     def new(self, shape: tuple[int, ...]) -> Handle:
         """Whichever of two arrays the state does not hold. It lasts until the same call is reached again."""
@@ -60,7 +60,7 @@ class StagedRuntime:
 
     def copy(self, source: Handle) -> Handle:
         assert source.shape is not None
-        target, size = self.new(source.shape), math.prod(source.shape) * self._dtype.itemsize
+        target, size = self.new(source.shape), math.prod(source.shape) * self.dtype.itemsize
         self._code.call(ADDRESS, "memcpy", *(field(array.address, DATA, ADDRESS) for array in (target, source)), size)
         return target
 

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from treeilqr.backend import map_nested
+from treeilqr.backend import Formula, Structure, map_nested
+from treeilqr_numba.formula import CompiledFormula
 from treeilqr_numba.fused.memory import Handle, StagedRuntime
 from treeilqr_numba.fused.numbers import Number, scalars, truth
 from treeilqr_numba.llvm.code import Code
@@ -24,10 +25,13 @@ def wrapped(value: Value) -> Number | Handle:
 
 
 class Stage:
-    def __init__(self, code: Code, dtype: np.dtype, runtime: StagedRuntime) -> None:
-        self._code, self.dtype, self.runtime = code, dtype, runtime
+    def __init__(self, code: Code, dtype: np.dtype, runtime: StagedRuntime, n_threads: int) -> None:
+        self._code, self.dtype, self.runtime, self._n_threads = code, dtype, runtime, n_threads
         self.scalars = scalars(code)
         self.xp = SimpleNamespace(asarray=lambda array, copy: runtime.copy(array))
+
+    def formula_kernel(self, structure: Structure, formula: Formula) -> CompiledFormula:
+        return CompiledFormula(structure, formula, self.runtime, self._n_threads)
 
     def cond(self, condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
         variables = None

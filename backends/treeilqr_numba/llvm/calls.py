@@ -18,6 +18,9 @@ DATA, _NDIM, _SHAPE, _STRIDES, _DTYPE = (HEAD + offset for offset in (0, 8, 16, 
 _TYPE_CHARACTER = HEAD + 9
 _BYTE = Type("i8")
 
+OBJECT_LAYOUT = HEAD, TUPLE_ITEMS
+"""All that the code takes from the interpreter that wrote it. A tuple's head grew in Python 3.14."""
+
 MISMATCH = -(2**40)
 """What a function returns if an array is not laid out as it was declared."""
 

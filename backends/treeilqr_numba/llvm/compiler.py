@@ -10,8 +10,11 @@ from typing import Any, NamedTuple
 import llvmlite
 import llvmlite.binding as llvm
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.externals import c_math_functions
 
+import treeilqr.backend
 from treeilqr_numba.llvm import cache
+from treeilqr_numba.llvm.calls import OBJECT_LAYOUT
 from treeilqr_numba.llvm.code import Module
 from treeilqr_numba.llvm.target import Target, host
 
@@ -22,6 +25,8 @@ class Library:
     """Machine code in this process. It is never unloaded, since a worker thread may be inside it."""
 
     def __init__(self, code: bytes) -> None:
+        # Numba binds the C library's functions by name. Otherwise Windows takes each from the last DLL that has it.
+        c_math_functions.install(None)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()))
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
@@ -45,9 +50,8 @@ class Function(NamedTuple):
 
 def load(emit: Callable[[Module], Module | None], dtype: str, *specialisation: Any) -> Library:
     """What `emit` writes or gives, compiled at most once. `specialisation` is all else that it depends on."""
-    key = hashlib.sha256(
-        repr((_source_digest(), llvmlite.__version__, host(), dtype, specialisation)).encode()
-    ).hexdigest()
+    ingredients = _source_digest(), llvmlite.__version__, host(), OBJECT_LAYOUT, dtype, specialisation
+    key = hashlib.sha256(repr(ingredients).encode()).hexdigest()
     with global_compiler_lock:  # LLVM's state is shared with the user's own Numba code
         if key not in _loaded:
             code = cache.read(key)
@@ -88,5 +92,7 @@ def _machine(target: Target) -> Any:
 
 @memoised
 def _source_digest() -> str:
-    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    """Of this plugin, and of the contract, whose tapes and tables also shape the code."""
+    folders = Path(__file__).parent.parent, Path(treeilqr.backend.__file__).parent
+    sources = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

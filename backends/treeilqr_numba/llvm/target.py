@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import llvmlite.binding as llvm
 import numba
+from numba.core.codegen import get_host_cpu_features
 
 
 class Target(NamedTuple):
@@ -31,8 +32,11 @@ class Target(NamedTuple):
 
 @cache
 def host() -> Target:
-    """This machine, unless Numba's `NUMBA_CPU_NAME` and `NUMBA_CPU_FEATURES` name another."""
+    """This machine, unless Numba's `NUMBA_CPU_NAME` and `NUMBA_CPU_FEATURES` name another.
+
+    Numba's own list of features leaves out AVX where `NUMBA_ENABLE_AVX` is 0, or the system misreports it.
+    """
     name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
     if features is None:
-        features = "" if name else llvm.get_host_cpu_features().flatten()
+        features = "" if name else get_host_cpu_features()
     return Target(llvm.get_process_triple(), name or llvm.get_host_cpu_name(), features)

@@ -1,0 +1,57 @@
+"""A tape that is applied at every node: how the driver does arithmetic for which there is no kernel."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+
+from treeilqr.backend.kernels import Array, Scalar, Structure
+from treeilqr.backend.tape import Tape
+
+if TYPE_CHECKING:
+    from treeilqr.backend.contract import Backend
+
+
+class Formula(NamedTuple):
+    """The tape's inputs are a node's row of each array, and then the numbers that all nodes share.
+
+    Its outputs are a row of each new array, and then terms. The first `n_sums` of those are summed over the nodes.
+    Of the others, which are not negative, the largest is taken.
+    """
+
+    tape: Tape
+    shapes: tuple[tuple[int, ...], ...]
+    """Of one node's row in each array. The tape sees it flat."""
+    of_parent: tuple[bool, ...]
+    """Per array, whether the row is that of the node's parent. The root is its own."""
+    n_numbers: int
+    new_shapes: tuple[tuple[int, ...], ...]
+    n_sums: int
+
+
+class FormulaKernel(Protocol):
+    def __call__(self, *arguments: Any) -> Sequence[Array | Scalar]:
+        """From the arrays and then the numbers, to the new arrays and then the sums and maxima."""
+
+
+class ArrayFormula:
+    """The default `FormulaKernel`."""
+
+    def __init__(self, backend: "Backend", structure: Structure, formula: Formula) -> None:
+        self._backend, self._formula, self._n = backend, formula, structure.n_nodes
+        self._tape = backend.tape_kernel(formula.tape)
+        self._parents = backend.constant(np.maximum(structure.parents, 0))
+        self._ones = backend.constant(np.ones((self._n, 1)))
+
+    def __call__(self, *arguments: Any) -> Sequence[Array | Scalar]:
+        xp, formula, n = self._backend.xp, self._formula, self._n
+        inputs = [
+            xp.reshape(xp.take(array, self._parents, axis=0) if of_parent else array, (n, math.prod(shape)))
+            for array, shape, of_parent in zip(arguments, formula.shapes, formula.of_parent, strict=False)
+        ]
+        numbers = xp.concat([self._ones * (1.0 * number) for number in (*arguments[len(inputs) :], 0)], axis=1)
+        *rows, terms = self._tape(*inputs, numbers)
+        arrays = [xp.reshape(row, (n, *shape)) for row, shape in zip(rows, formula.new_shapes, strict=True)]
+        totals = [(xp.sum if index < formula.n_sums else xp.max)(terms[:, index]) for index in range(terms.shape[1])]
+        return [*arrays, *(self._backend.read(*totals) if totals else ())]

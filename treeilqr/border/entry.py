@@ -1,0 +1,97 @@
+"""From a request to what a solve is launched with: its scales, and every array in full."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from treeilqr.backend import Backend
+from treeilqr.backend.kernels import Array
+from treeilqr.border.arguments import namespace
+from treeilqr.border.records import Entry, Request
+from treeilqr.border.scales import ScaleFinder
+from treeilqr.ilqr.rows import Rows
+from treeilqr.model.definition import NO_BOUND
+from treeilqr.model.scaled import Model
+from treeilqr.options import Options
+from treeilqr.problem import Problem
+
+_MOST_WARM_PENALTY = 10  # times the first: any stiffer, and rows are slow to become active or let go
+_MARGIN = 0.1
+"""A cold start keeps this share of a scale, or of a range, from each hard bound. Models are often singular there."""
+
+
+class EntryMaker:
+    def __init__(self, problem: Problem, model: Model, rows: Rows, backend: Backend, options: Options) -> None:
+        self._backend, self._options, self._nx = backend, options, problem.nx
+        nodes, tree, n = model.nodes, problem.tree, problem.tree.n_nodes
+        given = np.concatenate([problem._x_scale, problem._u_scale])
+        self._finder = ScaleFinder(backend, tree, model, given) if options.adaptive else None
+        self._zeros = np.zeros((n, nodes.nu)), np.zeros((n, nodes.nx)), np.zeros((n, rows.size))
+        self._ones = np.ones((n, 1))
+        # One scenario's row must be able to hold the shared input against the cost of them all.
+        self._penalty = min(options.penalty * (len(tree.leaves) if options.adaptive else 1), options.max_penalty)
+
+        # The published method has only the scales that were given.
+        x_scale, u_scale = np.split(np.nan_to_num(given, nan=1.0), [self._nx])
+        others = np.ones(nodes.n_rows + model.n_kinks + 1)
+        if problem._rate_bounds is not None:
+            others[nodes.n_rows - 2 * nodes.nu : nodes.n_rows] = np.tile(u_scale, 2)
+        self._given = np.concatenate([x_scale, *[u_scale] * (1 + (nodes.nx > self._nx)), others])
+
+    def __call__(self, request: Request) -> tuple[Entry, Array]:
+        """Gives the scales too."""
+        xp, options, (batch, x0, u_prev, params, weight, share, limits, warm) = (
+            namespace(self._backend, request),
+            self._options,
+            request,
+        )
+        x = self._ones * x0[..., None, :] if warm.x is None else warm.x
+        u = self._first_input(xp, request) if warm.u is None else warm.u
+        scales = self._scales(xp, request._replace(warm=warm._replace(x=x, u=u)))
+        if warm.multipliers is None:
+            duals, penalty, smoothing = self._zeros[1:], self._penalty, options.smoothing
+            margin = _MARGIN if options.adaptive and options.max_iterations else 0.0
+        else:
+            s, duals = xp if batch or xp is not np else Backend.scalars, (warm.costates, warm.multipliers)
+            penalty = s.minimum(
+                s.maximum(warm.penalty, self._penalty), min(_MOST_WARM_PENALTY * self._penalty, options.max_penalty)
+            )
+            smoothing, margin = s.where(warm.penalty > 0, warm.smoothing, options.smoothing), 0.0
+        shared = [scales, 1 / scales, x0, u_prev]
+        if batch:
+            shared = [xp.broadcast_to(vector, batch + vector.shape[-1:]) for vector in shared]
+        arrays = [
+            params,
+            weight,
+            share,
+            *limits[:2],
+            x,
+            u,
+            *duals,
+            self._ones * xp.concat(shared, axis=-1)[..., None, :],
+        ]
+        numbers = [penalty, smoothing, margin, math.inf, 0.0]
+        if batch:
+            n_axes = 2, 1, 1, *[2] * 7
+            arrays = [xp.broadcast_to(array, batch + array.shape[-n:]) for array, n in zip(arrays, n_axes, strict=True)]
+            numbers = [xp.broadcast_to(number, batch) for number in numbers]
+        elif xp is np:
+            numbers = list(map(float, numbers))
+        return Entry(*arrays, *numbers), shared[0]
+
+    def _scales(self, xp: Any, request: Request) -> Array:
+        kept = request.warm.scales
+        if self._finder is None:
+            return self._given
+        if kept is not None and kept.shape[-1] == len(self._given):
+            return self._finder.with_given(xp, kept)
+        return self._finder(xp, request)
+
+    def _first_input(self, xp: Any, request: Request) -> Array:
+        """Zero, which the formulas move inside its bounds. The published method has no scales to do that by."""
+        if self._options.adaptive:
+            return self._zeros[0]
+        lower, upper = (xp.clip(side[..., self._nx :], -NO_BOUND, NO_BOUND) for side in request.limits[2:])
+        margin = xp.minimum(0.01 * (upper - lower), 0.01 * xp.maximum(1.0, xp.minimum(xp.abs(lower), xp.abs(upper))))
+        return xp.where(lower >= 0, lower + margin, xp.where(upper <= 0, upper - margin, 0.0))

@@ -1,0 +1,61 @@
+"""A sentence or two on how a solve ended: what happened, where, and what to do."""
+
+import numpy as np
+
+from treeilqr.border.records import Result
+from treeilqr.ilqr.rows import Rows
+from treeilqr.options import Options
+from treeilqr.status import Status
+
+_LEAST_PULL, _MOST_NAMED = 3e-3, 6
+
+
+def explain(outcome: Result, scales: np.ndarray, rows: Rows, options: Options, dtype: np.dtype, culprit: str) -> str:
+    """`outcome` holds NumPy arrays, and `scales` is by row. `culprit` says what is not finite, if that is known."""
+    status, iterations = Status(int(outcome.code)), int(outcome.iterations)
+    after = f"{iterations} iteration{'s' * (iterations != 1)}"
+    if status == Status.CONVERGED:
+        return f"Converged in {after}."
+    if status == Status.NOT_FINITE:
+        return culprit or "A model function or its derivative is not finite. Solve outside jit to learn which."
+
+    node, row = np.unravel_index(np.argmax(outcome.excess / scales), outcome.excess.shape)
+    worst = f"{rows.describe(int(row))} at node {node} is violated by {outcome.excess[node, row]:.3g}"
+    if status == Status.INFEASIBLE:
+        return (
+            f"No feasible plan was found: {worst}. {_conflict(np.abs(outcome.multipliers) * scales, rows, int(row))} "
+            "Relax a limit or make it soft with treeilqr.soft. If the problem is not convex, another guess may "
+            "find a plan."
+        )
+    standing = f"The KKT residual is {outcome.kkt_residual:.3g}"
+    standing += f", and {worst}." if outcome.excess[node, row] > options.tol * min(scales[row], 1) else "."
+    if status == Status.MAX_ITERATIONS:
+        return f"Stopped at max_iterations = {iterations}. {standing} Raise the limit, or go on from this guess."
+    if status == Status.TIME_LIMIT:
+        return f"Stopped at max_seconds = {options.max_seconds} after {after}. {standing} This is the plan so far."
+    if status == Status.NOT_CONVEX:
+        return (
+            f"The Newton step is not convex even after repair. {standing} The Hessian spans more orders of "
+            f"magnitude than {dtype} holds: check that the cost is bounded below, or give a better guess."
+        )
+    if outcome.kkt_residual <= options.tol and outcome.excess[node, row] <= options.tol:
+        return f"The residuals are small after {after}, but the cost may still fall. Go on from (x, u) as a new guess."
+    remedy = "use float64" if dtype == np.float32 else "check that the model has no jump near the plan"
+    return (
+        f"No step makes progress after {after}. {standing} tol = {options.tol:g} may be beyond what {dtype} can "
+        f"reach on this problem: raise tol, give a better guess, or {remedy}."
+    )
+
+
+def _conflict(pulls: np.ndarray, rows: Rows, violated: int) -> str:
+    """The multipliers of rows that cannot all hold grow together, and leave all others behind."""
+    totals = pulls.sum(axis=0)
+    others = [row for row in np.argsort(-totals) if row != violated and totals[row] > _LEAST_PULL * totals.max()]
+    if not others:
+        return "It conflicts with x0 and the dynamics."
+    # Each constraint is named before any is named twice.
+    firsts = list({rows.group[row]: row for row in reversed(others)}.values())
+    named = sorted(others, key=lambda row: row not in firsts)[:_MOST_NAMED]
+    return (
+        f"It conflicts with {'; '.join(f'{rows.describe(row)} at node {np.argmax(pulls[:, row])}' for row in named)}."
+    )

@@ -1,0 +1,217 @@
+"""Find scales that move exactly with the user's units, so that the driver sees the same problem in any.
+
+The model is probed at the guess, and again a little aside, where no slope is zero by chance. The scales of `x` and
+`u` are fitted to what that shows. Those of rows, kinks and the cost are the change that such a move makes in them.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from treeilqr.backend import Backend, NumpyBackend, Tape
+from treeilqr.backend.kernels import Array
+from treeilqr.border import fit
+from treeilqr.border.records import Limits, Request
+from treeilqr.ilqr.assembly import noise_over
+from treeilqr.model.probes import NOISE
+from treeilqr.model.scaled import Model
+from treeilqr.tree import Tree
+
+_MOST_SAMPLES = 1024
+_PASSES = 3
+_ASIDE = 0.2
+_SHARE_OF_HORIZON = 0.25
+"""A state gathers a drift for this long, unless it forgets sooner."""
+_ROW_PER_CHANGE = 0.7
+_COST_ASIDE, _COST_CURVATURE = 0.03, 0.01
+"""The cost's scale is mostly its slope at the guess. A steep well near the guess acts as a constraint, not a cost."""
+_CREDIT_ON_BOUND, _MOST_ON_BOUND = 0.01, 3.0
+"""A bound often stands just short of a pole of the cost, as in `log(u)` with `u >= 1e-6`. So on a bound, the guess's
+size and the cost's derivatives count for little, and those for no more than a few times the ones aside."""
+
+
+class _Bounds(NamedTuple):
+    """What the limits say of each entry of `x` and `u`."""
+
+    half_range: Array
+    only_side: Array
+    has_one_side: Array
+    lower: Array
+    upper: Array
+    """The hard bounds of the solver's `z`, at the sampled nodes."""
+
+
+class ScaleFinder:
+    """Vectors are rows, `(..., 1, length)`, so that a batch's members get the very bits that they would alone."""
+
+    def __init__(self, backend: Backend, tree: Tree, model: Model, given: np.ndarray) -> None:
+        """`given` has the user's scales of `x` and `u`, and NaN where there is none."""
+        nodes, probes, horizon = model.nodes, model.probes, max(int(tree.stage.max()), 1)
+        nx, nz, n_own = nodes.own_nx, nodes.nx + nodes.nu, len(given)
+        children, leaves = _spread(np.arange(tree.n_nodes > 1, tree.n_nodes)), _spread(tree.leaves)
+        parents = np.maximum(tree.parents[children], 0)
+        self._z_nodes, self._n_edges = np.concatenate([parents, leaves]), len(children)
+        self._is_root = (self._z_nodes == 0)[:, None]
+        self._param_nodes = [_as_slice(part) for part in (children, parents, leaves)]
+        self._means = [np.full((1, len(part)), 1 / len(part)) for part in (children, parents, leaves)]
+        self._aside = _ASIDE * noise_over(len(self._z_nodes), nz)
+        host = backend if backend.xp is np else NumpyBackend()
+        self._on_host, self._traced = (
+            [on.tape_kernel(probe.measure) if isinstance(probe.measure, Tape) else probe.measure for probe in probes]
+            for on in (host, backend)
+        )
+        self._given, self._is_given = np.nan_to_num(given), ~np.isnan(given)
+        self._last_bounds: tuple[Limits, _Bounds] | None = None
+
+        # The parent's input, if it is part of the state, has the input's scale.
+        self._own = np.r_[:nx, nodes.nx : nz]
+        self._fivefold = np.tile(np.arange(n_own), 5)
+        self._is_size = np.arange(5 * n_own) // n_own == 2
+        self._n_copies = 1 + (nodes.nx > nx)
+        self._to_z = np.concatenate([np.arange(nx), *[np.arange(nx, n_own)] * self._n_copies])
+        owner, variable, order = (np.concatenate(table) for table in list(zip(*probes, strict=True))[1:4])
+        probe = np.repeat(np.arange(3), [len(each.owner) for each in probes])
+        self._z_entry = variable
+        cost, variable = nz + nodes.n_rows + model.n_kinks, self._to_z[variable]
+        is_dynamics, is_row, is_cost = owner < nz, (owner >= nz) & (owner < nz + nodes.n_rows), owner == cost
+        is_leak = is_dynamics & (order == 1) & (variable == owner)
+
+        # A probe gives its sizes, and then whether each intermittent one is there.
+        widths = [len(each.owner) + each.is_intermittent.sum() for each in probes]
+        places = [start + np.arange(width) for start, width in zip(np.cumsum([0, *widths]), widths, strict=False)]
+        self._sizes = np.concatenate([place[: len(each.owner)] for place, each in zip(places, probes, strict=True)])
+        is_intermittent = np.concatenate([each.is_intermittent for each in probes])
+        self._flags, self._is_intermittent = self._sizes.copy(), 1.0 * is_intermittent
+        self._flags[is_intermittent] = np.setdiff1d(np.arange(sum(widths)), self._sizes)
+        # The terminal cost is shared out over the stages.
+        self._steady = np.select([is_intermittent, is_cost & (probe == 2)], [1e-30, horizon], 1.0)
+        self._is_value, self._is_cost, self._is_cost_change = order == 0, is_cost, is_cost & (order > 0)
+        # Each size of the dynamics counts for as long as its state remembers it.
+        leak_of = dict(zip(owner[is_leak], np.flatnonzero(is_leak), strict=True))
+        self._leak = np.array([leak_of.get(state, 0) for state in owner])
+        self._has_leak = 1.0 * np.isin(owner, list(leak_of))
+        self._least_leak = np.where(is_dynamics, 1 / max(_SHARE_OF_HORIZON * horizon, 1), 1)
+
+        powers = np.zeros((len(owner), n_own + nodes.n_rows + 1))
+        trusts = np.zeros((len(owner), 2))
+        for kind, counts, unknown in (
+            (fit.DYNAMICS, is_dynamics & ~is_leak, owner),
+            (fit.ROW, is_row, owner - nz + n_own),
+            (fit.COST, is_cost, 0 * owner - 1),
+        ):
+            powers[counts, variable[counts]] += order[counts]
+            powers[counts, unknown[counts]] -= 1
+            trusts[counts] = np.array(kind)[order[counts]]
+        own_trusts = np.repeat([fit.RANGE, fit.SPAN, fit.SIZE, fit.GAP, fit.GIVEN], n_own, axis=0)
+        groups = np.unique(np.stack([probe, owner, order, is_leak]), axis=1, return_inverse=True)[1].ravel()
+        self._fit = fit.Fit(
+            np.vstack([powers, np.tile(-np.eye(n_own, powers.shape[1]), (5, 1))]),
+            np.vstack([trusts, own_trusts]),
+            np.concatenate([groups, groups.max() + 1 + np.arange(5 * n_own)]),
+        )
+
+        # The cost's scale lies between that of one node and that of a whole scenario.
+        factors = np.select(
+            [is_cost, is_row], [horizon**0.5 * np.where(order == 2, _COST_CURVATURE, 1), _ROW_PER_CHANGE], 1
+        )
+        owns = owner[:, None] == np.arange(nz, cost + 1)
+        self._variable, self._order = variable, order
+        self._changes, self._values = owns * (factors * (order > 0))[:, None], 1.0 * (owns & (order == 0)[:, None])
+
+    def __call__(self, xp: Any, request: Request) -> Array:
+        """All the scales in one vector. The request has a guess."""
+        bounds, params = self._bounds(xp, request.limits), request.params
+        z = xp.minimum(xp.maximum(self._guess(xp, request), bounds.lower), bounds.upper)
+        if request.batch:
+            params = xp.broadcast_to(params, request.batch + params.shape[-2:])
+        per_probe = [params[..., nodes, :] for nodes in self._param_nodes]
+        own, mean = z[..., : self._n_edges, :].take(self._own, axis=-1), self._means[0]
+        gap = bounds.has_one_side * xp.abs(mean @ own - bounds.only_side)
+        span, size = 2 * (mean @ xp.abs(own - own[..., :1, :])), mean @ xp.abs(own)
+        own_sizes = xp.concat([bounds.half_range + 0 * gap, span, size, gap, self._given + 0 * gap], axis=-1)
+        own_sizes = xp.where(
+            (own_sizes < np.inf) & (own_sizes > NOISE * size.take(self._fivefold, axis=-1)), own_sizes, 0
+        )
+
+        first, is_on_bound = self._probed(xp, z, per_probe), (z == bounds.lower) | (z == bounds.upper)
+        is_ever_on_bound = xp.any(is_on_bound, axis=-2, keepdims=True)
+        is_doubtful = is_ever_on_bound.take(self._z_entry, axis=-1) & self._is_cost_change
+        is_bound_itself = is_ever_on_bound.take(self._own[self._fivefold], axis=-1) & self._is_size
+        credit = xp.where(xp.concat([is_doubtful, is_bound_itself], axis=-1), _CREDIT_ON_BOUND, 1.0)
+        logs = self._fit.without_noise(xp, self._equations(xp, first, own_sizes), credit)
+        move = xp.where(is_on_bound, _ASIDE, self._aside) * xp.exp(logs.take(self._to_z, axis=-1))
+        moved = z + move
+        moved = xp.where((moved < bounds.lower) | (moved > bounds.upper), z - move, moved)
+        second = self._probed(xp, xp.minimum(xp.maximum(moved, bounds.lower), bounds.upper), per_probe)
+        first = xp.where(is_doubtful, xp.minimum(first, _MOST_ON_BOUND * second), first)
+        sizes = xp.where(self._is_value | (second == 0), first, second)
+        logs = self._fit(xp, self._equations(xp, sizes, own_sizes), _PASSES)
+
+        scales = xp.where(self._is_given, self._given, xp.exp(logs[..., : len(self._given)]))
+        sizes = xp.where(self._is_cost, first + _COST_ASIDE * second, sizes)
+        changes, values = (
+            (sizes * scales.take(self._variable, axis=-1) ** self._order) @ self._changes,
+            sizes @ self._values,
+        )
+        others = xp.where(changes > 0, changes, xp.where(values > 0, values, 1.0))
+        return xp.concat([scales.take(self._to_z, axis=-1), others], axis=-1)[..., 0, :]
+
+    def with_given(self, xp: Any, scales: Array) -> Array:
+        """Scales that were kept from another solve, but for those that the user gave."""
+        if not self._is_given.any():
+            return scales
+        of_z = xp.where(self._is_given[self._to_z], self._given[self._to_z], scales[..., : len(self._to_z)])
+        return xp.concat([of_z, scales[..., len(self._to_z) :]], axis=-1)
+
+    def _guess(self, xp: Any, request: Request) -> Array:
+        """The solver's `z` at the sampled nodes. Each input stands in for its parent's too."""
+        x, u = (part.take(self._z_nodes, axis=-2) for part in request.warm[:2])
+        x = xp.where(self._is_root, request.x0[..., None, :], x)
+        u = xp.broadcast_to(u, x.shape[:-1] + u.shape[-1:]) if request.batch else u
+        return xp.concat([x, *[u] * self._n_copies], axis=-1)
+
+    def _probed(self, xp: Any, z: Array, per_probe: Sequence[Array]) -> Array:
+        """Each size's mean over the nodes, or over those that have it."""
+        inner, means = z[..., : self._n_edges, :], []
+        measures = self._on_host if xp is np else self._traced
+        for measure, at, params, mean in zip(
+            measures, (inner, inner, z[..., self._n_edges :, :]), per_probe, self._means, strict=True
+        ):
+            count = at.size // at.shape[-1]
+            (sizes,) = measure(at.reshape(count, -1), params.reshape(count, params.shape[-1]))
+            means.append(mean @ xp.asarray(sizes).reshape((*at.shape[:-1], -1)))
+        table = xp.concat(means, axis=-1)
+        presence = table.take(self._flags, axis=-1) * self._is_intermittent + self._steady
+        return table.take(self._sizes, axis=-1) / presence
+
+    def _equations(self, xp: Any, sizes: Array, own_sizes: Array) -> Array:
+        leaks = sizes.take(self._leak, axis=-1) * self._has_leak + self._least_leak
+        return xp.concat([sizes / leaks, own_sizes], axis=-1)
+
+    def _bounds(self, xp: Any, limits: Limits) -> _Bounds:
+        if (last := self._last_bounds) and last[0] is limits:
+            return last[1]
+        k = len(self._given)
+        is_on = limits.prices[..., -2 * k :] > 0
+        is_ranged, counts = is_on[..., :k] & is_on[..., k:], xp.sum(is_on, axis=-2, keepdims=True)
+        widths = xp.sum(is_ranged * (limits.bounds[..., k:] - limits.bounds[..., :k]), axis=-2, keepdims=True)
+        sides = xp.sum(is_on * limits.bounds, axis=-2, keepdims=True) / xp.maximum(counts, 1)
+        bounds = _Bounds(
+            widths / xp.maximum(2 * xp.sum(is_ranged, axis=-2, keepdims=True), 1),
+            sides[..., :k] + sides[..., k:],
+            (counts[..., :k] > 0) != (counts[..., k:] > 0),
+            *(side[..., self._z_nodes, :][..., self._to_z] for side in (limits.lower, limits.upper)),
+        )
+        if xp is np:
+            self._last_bounds = limits, bounds
+        return bounds
+
+
+def _spread(nodes: np.ndarray) -> np.ndarray:
+    return nodes[np.linspace(0, len(nodes) - 1, min(len(nodes), _MOST_SAMPLES)).round().astype(int)]
+
+
+def _as_slice(nodes: np.ndarray) -> np.ndarray | slice:
+    """Consecutive nodes need no copy."""
+    return slice(nodes[0], nodes[-1] + 1) if (np.diff(nodes) == 1).all() else nodes
