@@ -81,6 +81,42 @@ def install(session):
         session.run("pip", "uninstall", "-qy", "treeilqr")
 
 
+def main_job_and_tests(session):
+    """They share the user's compile cache with every other Python, as they would on the user's machine."""
+    picture = Path(session.create_tmp()).resolve() / "plan.png"
+    session.run("python", "--version")
+    session.run("treeilqr", "run", "intersection", "--backend", "numba", "--plot", picture)
+    # The large collections of problems test the method, which is the same on every Python.
+    collections = "test_applications or many_kinds or textbook_problem or units_barely or kinks_domains"
+    pytest(session, "--backend", "numba", "-k", f"not ({collections})")
+
+
+@nox.session
+def oldest(session):
+    """The main job and the Numba tests, with the oldest dependencies that pyproject.toml allows."""
+    project = nox.project.load_toml("pyproject.toml")["project"]
+    extras = [project["optional-dependencies"][name] for name in ("numba", "plot", "dask", "test")]
+    floors = [
+        need.replace(">=", "==") for needs in (project["dependencies"], *extras) for need in needs if ">=" in need
+    ]
+    session.install("-e", f".[{EXTRAS['numba']}]", *floors)
+    main_job_and_tests(session)
+
+
+@nox.session
+def current(session):
+    """The main job and the Numba tests, on the Python that runs nox."""
+    session.install("-e", f".[{EXTRAS['numba']}]")
+    main_job_and_tests(session)
+
+
+@nox.session
+def trust(session):
+    """10,000 random problems in random units, judged from outside. It fails if one is falsely converged."""
+    session.install("-e", ".[numba]")
+    session.run("python", "tests/trust.py", *session.posargs, env=ONE_BLAS_THREAD)
+
+
 @nox.session
 def plugins(session):
     """Third-party backends: the PyTorch plugin, and the one in the docs."""
@@ -93,7 +129,8 @@ def plugins(session):
 def cuda(session):
     """The CUDA kernels with no GPU: compiled by NVRTC, and run under an emulator. It needs g++."""
     session.install("-e", ".[test,cuda13]", "nvidia-cuda-nvrtc>=13,<14")
-    pytest(session, "--backend", "emulator", "tests/test_cuda.py", "tests/test_conformance.py", "tests/test_lqr.py")
+    chosen = "test_cuda or test_conformance or test_lqr or on_every_backend or forks"
+    pytest(session, "--backend", "emulator", "-k", chosen)
 
 
 @nox.session
