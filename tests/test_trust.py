@@ -32,11 +32,19 @@ def assert_as_good(keywords, arguments, solution, best):
 @pytest.mark.only("numba")
 @pytest.mark.parametrize("seed", range(6))
 def test_random_trees_in_random_units(seed):
-    assert [verdict for verdict, _ in trust.verdicts(seed, 10)] == [trust.RIGHT] * 10
+    assert [verdict for verdict, _ in trust.verdicts(seed, range(10))] == [trust.RIGHT] * 10
+
+
+@pytest.mark.only("numba")
+@pytest.mark.parametrize(
+    ("seed", "number"), [(1069, 27), (1021, 6)], ids=["a row far from the guess", "an optimum of zero"]
+)
+def test_scales_that_mislead(seed, number):
+    assert [verdict for verdict, _ in trust.verdicts(seed, [number])] == [trust.RIGHT]
 
 
 def test_units_on_every_backend(backend):
-    assert [verdict for verdict, _ in trust.verdicts(3, 2, backend)] == [trust.RIGHT] * 2
+    assert [verdict for verdict, _ in trust.verdicts(3, range(2), backend)] == [trust.RIGHT] * 2
 
 
 def example(name):

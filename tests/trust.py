@@ -117,11 +117,11 @@ def draw(keywords, is_linear, rng, is_feasible=True):
     return keywords | bounds, {"x0": x[0], "params": p}
 
 
-def verdicts(seed, count, backend="numba"):
-    """Of `count` problems from one family, each with its solution. Every tenth is infeasible."""
+def verdicts(seed, numbers, backend="numba"):
+    """Of these problems from one family, each with its solution. Every tenth is infeasible."""
     shared, is_linear = family(seed)
     solver = None
-    for number in range(count):
+    for number in numbers:
         rng, is_feasible = np.random.default_rng([seed, number]), number % 10 != 9
         keywords, arguments = draw(shared, is_linear, rng, is_feasible)
         converted, moved, units = in_units(keywords, arguments, rng)
@@ -141,7 +141,7 @@ def verdicts(seed, count, backend="numba"):
 
 def tally(seed):
     counts = Counter()
-    for number, (verdict, solution) in enumerate(verdicts(seed, DRAWS_PER_FAMILY, "numba:threads=1")):
+    for number, (verdict, solution) in enumerate(verdicts(seed, range(DRAWS_PER_FAMILY), "numba:threads=1")):
         counts[verdict] += 1
         if verdict != RIGHT:
             print(f"family {seed}, draw {number}: {verdict}. {solution.message}", flush=True)

@@ -64,7 +64,7 @@ def _guesses(request: Request, last: Solution) -> list[tuple[Array, ...]]:
     if not np.isfinite(request.x0).all():
         return []
     has_plan = last.status != Status.NOT_FINITE
-    return [request.warm[:2]] * (request.warm.scales is not None) + [last._warm_start()[:2]] * has_plan
+    return [request.warm[:2]] * (request.warm.scales is not None) + [_without_noise(last)] * has_plan
 
 
 def _overrules(new: Solution, old: Solution, tol: float) -> bool:
@@ -74,3 +74,9 @@ def _overrules(new: Solution, old: Solution, tol: float) -> bool:
     is_cut_short = new.status in (Status.MAX_ITERATIONS, Status.TIME_LIMIT)
     is_cheaper = (new.converged or new.violation <= tol) and new.cost < old.cost - tol * abs(old.cost)
     return bool(is_cut_short or is_cheaper)
+
+
+def _without_noise(solution: Solution) -> tuple[Array, Array]:
+    """The plan, with zeros where only rounding errors are left. Those would pass for sizes."""
+    (x, u, *_), scales, eps = solution._warm_start(), solution.scales, np.finfo(solution._origin.backend.dtype).eps
+    return np.where(np.abs(x) < eps * scales.x, 0, x), np.where(np.abs(u) < eps * scales.u, 0, u)

@@ -13,6 +13,9 @@ from treeilqr.model.formulas import FormulaWriter
 from treeilqr.model.lowering import column, part
 from treeilqr.model.scaled import Model
 
+_MOST_FLATTERY = 10.0
+"""A scale that was found at the guess may be this much too large for the plan, and still be kept."""
+
 
 class Audit(NamedTuple):
     """Three sums over the nodes, and a maximum."""
@@ -24,7 +27,7 @@ class Audit(NamedTuple):
     size: Scalar
     """Of the cost's terms."""
     need: Scalar
-    """Of the rows and defects that are beyond `tol` in the user's units, the largest scale over `tol`; or else 0.
+    """Of the rows and defects that are not accurate enough, one over the finest accuracy wanted; or else 0.
     What rounding does not allow is not asked for."""
 
 
@@ -44,6 +47,7 @@ def audit_formula(model: Model, rows: Rows) -> Formula:
     soft_costs = ca.if_else(is_hard, 0, caps) * excess
     slack = ca.if_else(is_hard, ca.fabs(multipliers * g), ca.fabs(soft_costs - multipliers * g))
     gap = ca.sum1(slack) + ca.sum1(ca.fabs(costates * defects)) + weight * ca.fabs(cost - rounded_cost)
+    scales = ca.fmax(scales, _MOST_FLATTERY)
     needs = ca.if_else((violations * scales > tol) * (violations > rounding), scales / tol, 0)
     sums = ca.sum1(violations > tol), gap, weight * ca.fabs(cost) + ca.sum1(soft_costs)
     return writer.formula(sums=sums, maxima=[ca.mmax(needs)])
