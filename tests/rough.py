@@ -9,13 +9,9 @@ import numpy as np
 
 import treeilqr as ti
 from textbook import runge_kutta
-from zoo import INF, double_integrator, stepped
+from zoo import INF, among, double_integrator, stepped
 
 KINKS, DOMAINS, SADDLES = {}, {}, {}
-
-
-def among(problems):
-    return lambda function: problems.setdefault(function.__name__, function)
 
 
 @among(KINKS)

@@ -9,14 +9,10 @@ import treeilqr as ti
 from judge import judge
 from small_problems import solve
 from textbook import first_edge, free_time, runge_kutta
-from zoo import INF, double_integrator, stepped
+from zoo import INF, among, double_integrator, stepped
 
 PROBLEMS = {}
-
-
-def problem(function):
-    PROBLEMS[function.__name__] = function
-    return function
+problem = among(PROBLEMS)
 
 
 @problem

@@ -1,5 +1,9 @@
+import io
 import os
+import subprocess
+import tarfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,6 +11,7 @@ import pytest
 import treeilqr as ti
 from processes import python
 from treeilqr.examples import springs
+from treeilqr.lqr.methods import structure_of
 from treeilqr.testing.dense import random_lqr
 
 pytestmark = pytest.mark.only("numba")
@@ -52,17 +57,30 @@ def test_large_nodes_match_numpy(nx, nu):
 
 @pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2,+fma"), ("generic", "")])
 def test_narrower_vectors_conform(cpu, features):
-    from treeilqr_numba.llvm.target import host
+    from treeilqr_numba.target import host
 
     if not set(filter(None, features.split(","))) <= set(host().features.split(",")):
         pytest.skip(f"this processor cannot run code for {cpu}")
     python("-m", "treeilqr.testing", "numba", NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=features)
 
 
+def test_wide_vectors_with_masks_conform(tmp_path):
+    """The code for AVX-512. LLVM splits its vectors on a processor that lacks them."""
+    script = """
+from treeilqr.codegen import Machine
+from treeilqr.testing import check_backend
+from treeilqr_numba.target import Target
+Target.machine = Machine(vector_bytes=64, registers=32, has_masks=True)
+failures = check_backend("numba") | check_backend("numba:dtype=float32")
+assert not failures, failures
+"""
+    python("-c", script, TREEILQR_CACHE_DIR=tmp_path)
+
+
 def test_the_cache_is_shared_used_and_mended(tmp_path):
     with ThreadPoolExecutor(2) as both:
         assert list(both.map(lambda _: python("-c", SOLVE, TREEILQR_CACHE_DIR=tmp_path)[1], range(2))) == ["-0.5\n"] * 2
-    (entry,) = tmp_path.iterdir()
+    entry, _ = tmp_path.iterdir()  # the Riccati pass, and the reader of Python's objects
     content, written = entry.read_bytes(), entry.stat().st_mtime_ns
     python("-c", SOLVE, TREEILQR_CACHE_DIR=tmp_path)
     assert entry.stat().st_mtime_ns == written
@@ -88,13 +106,14 @@ os._exit(solver.solve(springs.X0).cost != cost)
 
 def test_the_cache_keeps_apart_interpreters_whose_objects_differ(tmp_path):
     python("-c", SOLVE, TREEILQR_CACHE_DIR=tmp_path)
-    other = "from treeilqr_numba.llvm import compiler; compiler.OBJECT_LAYOUT = 0, 0\n"
-    python("-c", other + SOLVE, TREEILQR_CACHE_DIR=tmp_path)
-    assert len(list(tmp_path.iterdir())) == 2
+    python(
+        "-c", "from treeilqr_numba import objects; objects._ITEMS += 8; objects._reader()", TREEILQR_CACHE_DIR=tmp_path
+    )
+    assert len(list(tmp_path.iterdir())) == 3
 
 
 def test_numbas_switch_for_avx_is_obeyed():
-    script = "from treeilqr_numba.llvm.target import host; print(host().vector_bytes)"
+    script = "from treeilqr_numba.target import host; print(host().machine.vector_bytes)"
     assert python("-c", script + SOLVE, NUMBA_ENABLE_AVX=0)[1] == "16\n-0.5\n"
 
 
@@ -109,3 +128,35 @@ solve = lambda: print(solver.solve(np.full(40, 0.01)).status)
 solve(), threading.stack_size(96 * 1024), threading.Thread(target=solve).start()
 """
     assert python("-c", script)[1] == "CONVERGED\n" * 2
+
+
+def test_machine_code_reads_only_arrays_that_it_has_checked(backend):
+    tree = ti.Tree.chain(3)
+    kernel, x0 = backend.lqr_kernel(structure_of(tree, 3, 2), "riccati", None), np.ones(3)
+    data = random_lqr(np.random.default_rng(0), tree.n_nodes, 3, 2)
+    unaligned = np.zeros(data.A.nbytes + 1, np.uint8)[1:].view(float).reshape(data.A.shape)
+    unaligned[...] = data.A
+    for same in (np.asfortranarray(data.A), data.A.repeat(2, axis=2)[..., ::2], data.A[::-1].copy()[::-1], unaligned):
+        np.testing.assert_array_equal(kernel.solve(data._replace(A=same), x0).u, kernel.solve(data, x0).u)
+    for wrong in (data.A[1:], data.A[:, :2], data.A[0], data.A.astype("float32"), data.A.astype(">f8"), 1.0):
+        with pytest.raises(ValueError, match="wrong shape or type"):
+            kernel.solve(data._replace(A=wrong), x0)
+
+
+@pytest.mark.parametrize("release", ["b040351"])
+def test_the_plugin_of_a_release_still_conforms(release, tmp_path):
+    """Unchanged but for its name."""
+    command = ["git", "archive", f"{release}:backends/treeilqr_numba"]
+    try:
+        archive = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("it needs the repository's history")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        for member in filter(tarfile.TarInfo.isfile, files):
+            (path := tmp_path / "released" / member.name).parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(files.extractfile(member).read().replace(b"treeilqr_numba", b"released"))
+    (info := tmp_path / "released-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: released\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[treeilqr.backends]\nreleased = released:NumbaBackend\n")
+    _, output = python("-m", "treeilqr.testing", "released", PYTHONPATH=tmp_path, TREEILQR_CACHE_DIR=tmp_path / "cache")
+    assert "7 of 7 checks passed" in output

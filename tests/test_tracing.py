@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 import treeilqr as ti
 from processes import python
 from treeilqr.model import symbols
+from treeilqr.problem import statement_of
 
 A = np.array([[2.0, 0.5, 0], [0.5, 3, 1], [0, 1, 4]])
 _x = ca.SX.sym("x", 3)
@@ -137,7 +138,7 @@ def problem_with(**functions):
 
 def evaluate(problem, name, z, weights):
     """With every scale at 1."""
-    model = problem._model(None, is_rounded=False)
+    model = statement_of(problem).model(None, is_rounded=False)
     flat = np.ones((1, model.n_params))
     flat[0, model.columns.own] = np.concatenate([np.ravel(value) for value in PARAMS.values()])
     return [part[0] for part in getattr(model, name).derivatives.evaluate(np, np.asarray, z[None], flat, weights[None])]

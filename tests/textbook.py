@@ -9,14 +9,10 @@ import casadi as ca
 import numpy as np
 
 import treeilqr as ti
-from zoo import INF, stepped
+from zoo import INF, among, stepped
 
 PROBLEMS = {}
-
-
-def problem(function):
-    PROBLEMS[function.__name__] = function
-    return function
+problem = among(PROBLEMS)
 
 
 def runge_kutta(rates, dt):

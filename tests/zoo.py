@@ -12,9 +12,11 @@ INF = np.inf
 PROBLEMS = {}
 
 
-def problem(function):
-    PROBLEMS[function.__name__] = function
-    return function
+def among(problems):
+    return lambda function: problems.setdefault(function.__name__, function)
+
+
+problem = among(PROBLEMS)
 
 
 def stepped(rates, dt):

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from treeilqr.problem import Problem
-from treeilqr.solution import Solution
+from treeilqr.problem import Problem, statement_of
+from treeilqr.solution import Solution, answer_of
 from treeilqr.status import Status
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ def convergence(solution: Solution, *, figure: Any = None) -> Any:
     for name in ("stationarity", "defect", "violation", "smoothing"):
         values = np.array([getattr(line, name) for line in solution.history])
         axes.plot(np.where(values > 0, values, np.nan), ".-", label=name)
-    axes.axhline(solution._origin.options.tol, color="k", linestyle=":", label="tol")
+    axes.axhline(answer_of(solution).origin.options.tol, color="k", linestyle=":", label="tol")
     axes.set(xlabel="iteration", yscale="log")
     axes.legend()
     return figure
@@ -130,8 +130,9 @@ def _draw_bounds(panels: list[Any], problem: Problem | None) -> None:
     """Those that are the same at every node, unless they are so far off that they would flatten the curves."""
     if problem is None:
         return
-    for side in (0, 1):
-        for axes, limits in zip(panels, np.hstack([problem._x_bounds[side], problem._u_bounds[side]]).T, strict=False):
+    statement = statement_of(problem)
+    for x_bounds, u_bounds in zip(statement.x_bounds[:2], statement.u_bounds[:2], strict=True):
+        for axes, limits in zip(panels, np.hstack([x_bounds, u_bounds]).T, strict=False):
             low, high = axes.get_ylim()
             is_input = panels.index(axes) >= problem.nx
             if (

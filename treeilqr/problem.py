@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from treeilqr import checks
-from treeilqr.backend import Backend
 from treeilqr.model.definition import KINDS, Bounds, Definition, draw_samples, read_constraints, split_bounds
-from treeilqr.model.nodes import Nodes, native_nodes, traced_nodes
-from treeilqr.model.scaled import Model, native_model, traced_model
+from treeilqr.model.nodes import traced_nodes
+from treeilqr.model.statement import Statement
 from treeilqr.model.symbols import TRACING_LOCK
 from treeilqr.tree import Tree
 
@@ -68,15 +67,10 @@ class Problem:
         self.nx, self.nu = checks.count("nx", nx), checks.count("nu", nu)
         self.autodiff = checks.choice("autodiff", autodiff, ("trace", "jax"))
         self.params = _defaults(params, tree.n_nodes, (self.nx, self.nu))
-        self._x_bounds = _bounds("x_bounds", x_bounds, tree.n_nodes, self.nx, "nx")
-        self._u_bounds = _bounds("u_bounds", u_bounds, tree.n_nodes, self.nu, "nu")
-        self._rate_bounds = (
-            None if rate_bounds is None else _bounds("rate_bounds", rate_bounds, tree.n_nodes, self.nu, "nu")
-        )
-        self._x_scale, self._u_scale = (
-            _scale("x_scale", x_scale, self.nx, "(nx,)"),
-            _scale("u_scale", u_scale, self.nu, "(nu,)"),
-        )
+        x_range = _bounds("x_bounds", x_bounds, tree.n_nodes, self.nx, "nx")
+        u_range = _bounds("u_bounds", u_bounds, tree.n_nodes, self.nu, "nu")
+        rates = None if rate_bounds is None else _bounds("rate_bounds", rate_bounds, tree.n_nodes, self.nu, "nu")
+        scales = np.append(_scale("x_scale", x_scale, self.nx, "(nx,)"), _scale("u_scale", u_scale, self.nu, "(nu,)"))
 
         given = (constraints, equalities, state_constraints, terminal_constraints, terminal_equalities)
         named = [one for keyword, value in zip(KINDS, given, strict=True) for one in read_constraints(keyword, value)]
@@ -93,42 +87,20 @@ class Problem:
             constraints=named,
             has_rate_bounds=rate_bounds is not None,
             param_shapes={name: value.shape for name, value in self.params.items()},
-            samples=draw_samples(self._x_bounds, self._u_bounds, self.params),
+            samples=draw_samples(x_range, u_range, self.params),
         )
-        # A traced problem keeps no user function, so it pickles whatever those were.
         with TRACING_LOCK:
-            self._source = traced_nodes(definition) if self.autodiff == "trace" else definition
-        self._models: dict[bool, Model] = {}
-
-    def _model(self, backend: Backend, is_rounded: bool) -> Model:
-        if isinstance(self._source, Nodes):
-            with TRACING_LOCK:
-                if is_rounded not in self._models:
-                    self._models[is_rounded] = traced_model(self._source, is_rounded)
-            return self._models[is_rounded]
-        if backend.name != self.autodiff:
-            raise ValueError(
-                f"autodiff={self.autodiff!r} needs backend={self.autodiff!r}, got {backend.name!r}. "
-                "Choose that backend, or write the model with NumPy and leave autodiff out."
-            )
-        return native_model(native_nodes(self._source, backend), backend)
-
-    def __getstate__(self) -> dict[str, Any]:
-        if isinstance(self._source, Nodes):
-            return self.__dict__
-        import cloudpickle  # comes with the jax extra
-
-        return self.__dict__ | {"_source": cloudpickle.dumps(self._source)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        if isinstance(state["_source"], bytes):
-            import cloudpickle
-
-            self._source = cloudpickle.loads(state["_source"])
+            source = traced_nodes(definition) if self.autodiff == "trace" else definition
+        self._statement = Statement(
+            tree, self.nx, self.nu, self.params, x_range, u_range, rates, scales, autodiff, source
+        )
 
     def __repr__(self) -> str:
         return f"Problem({self.tree}, nx={self.nx}, nu={self.nu})"
+
+
+def statement_of(problem: Problem) -> Statement:
+    return problem._statement
 
 
 def _function(name: str, value: Any) -> Function:

@@ -6,25 +6,22 @@ import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 T = TypeVar("T")
 
 _MOST_KEPT = 8
 _MOST_TASKS = 64
 _arrived: OrderedDict[str, Any] = OrderedDict()
+_parcels: WeakKeyDictionary[Any, tuple[str, bytes]] = WeakKeyDictionary()
 _lock = threading.Lock()
 
 
-class Parcel:
-    """The recipe for an object that is slow to build and has no state, so that its copies can be one."""
-
-    def __init__(self, build: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self._recipe, self._label = (build, arguments), uuid.uuid4().hex
-        self._packed = b""
-
-    def reduce(self) -> tuple[Any, ...]:
-        self._packed = self._packed or pickle.dumps(self._recipe)
-        return _unpack, (self._label, self._packed)
+def parcel(built: Any, build: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
+    """`__reduce__` for an object that is slow to build and has no state, so that its copies can be one."""
+    if built not in _parcels:
+        _parcels[built] = uuid.uuid4().hex, pickle.dumps((build, arguments))
+    return _unpack, _parcels[built]
 
 
 def _unpack(label: str, packed: bytes) -> Any:
@@ -32,7 +29,7 @@ def _unpack(label: str, packed: bytes) -> Any:
         if label not in _arrived:
             build, arguments = pickle.loads(packed)
             _arrived[label] = build(*arguments)
-            _arrived[label]._parcel._label = label
+            _parcels[_arrived[label]] = label, packed
             if len(_arrived) > _MOST_KEPT:
                 _arrived.popitem(last=False)
         _arrived.move_to_end(label)

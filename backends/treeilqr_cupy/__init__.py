@@ -10,7 +10,7 @@ from treeilqr.backend import Backend, LQRKernel, NodeKernels, NodeProgram, Struc
 from treeilqr_cupy.device import load_cupy
 from treeilqr_cupy.lqr import CudaLQR
 from treeilqr_cupy.node_kernels import CudaNodeKernels
-from treeilqr_cupy.program import Program
+from treeilqr_cupy.program import DeviceProgram
 from treeilqr_cupy.riccati import CudaRiccati
 from treeilqr_cupy.scan import CudaScan
 
@@ -60,9 +60,9 @@ class CupyBackend(Backend):
     def fuse_loop(self, build: Callable[..., Any], kernels: NodeKernels, lqr: LQRKernel) -> Any:
         if not (isinstance(kernels, CudaNodeKernels) and isinstance(lqr, CudaLQR)):
             return build(self, kernels, lqr)
-        return Program(
+        return DeviceProgram(
             self, lqr.structure, lambda stage: build(stage, kernels.on(stage), lqr.on(stage)), _SWEEPS_PER_READ
         )
 
     def batched(self, function: Callable[..., Any], n_nodes: int) -> Callable[..., Any]:
-        return function.batch if isinstance(function, Program) else super().batched(function, n_nodes)
+        return function.batch if isinstance(function, DeviceProgram) else super().batched(function, n_nodes)

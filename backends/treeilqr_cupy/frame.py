@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from treeilqr.codegen import CONSTANTS, OVERWRITTEN_MESSAGE, RECORD, Recipe
 from treeilqr_cupy import source
-from treeilqr_cupy.staging.code import CONSTANTS, DONE, RECORD, SLOTS, Code, Recipe
+from treeilqr_cupy.stage import CudaStage
 
 MOST_MEMBERS = 65_535  # of a grid's third axis
 
@@ -14,26 +15,25 @@ _DECIDE_THREADS = 32
 
 
 class Module:
-    def __init__(self, backend: Any, text: str, code: Code, sites: list[int]) -> None:
+    def __init__(self, backend: Any, stage: CudaStage, sites: list[int]) -> None:
         """A round visits `sites` in order. Each member gets as far as it can, and goes on in the next round."""
-        compiled = backend.cupy.RawModule(code=text, options=source.OPTIONS)
-        shared_bytes = {launch.name: launch.shared_bytes for site in code.sites for launch in site}
+        compiled = backend.cupy.RawModule(code=stage.source(), options=source.OPTIONS)
+        shared_bytes = {launch.name: launch.shared_bytes for site in stage.sites for launch in site}
         self._kernels = {name: compiled.get_function(name) for name in ("decide", *shared_bytes)}
         for name, size in shared_bytes.items():
             if size > _DEFAULT_SHARED_BYTES:
                 self._kernels[name].max_dynamic_shared_size_bytes = size
-        self._round = [(0, []), *((site, code.sites[site - 1]) for site in sites)]
-        self.buffers = list(code.buffers)
-        self.buffers[SLOTS] = Recipe((code.n_slots,), double=True)
-        self.buffers[CONSTANTS] = backend.xp.asarray(np.array(code.constants, np.float64))
+        self._round = [(0, []), *((site, stage.sites[site - 1]) for site in sites)]
+        self.buffers = list(stage.buffers)
+        self.buffers[CONSTANTS] = backend.xp.asarray(self.buffers[CONSTANTS])
 
     def launch_round(self, table: Any, size: int) -> None:
         """Python's integers arrive as `long long`, which is what the kernels take."""
         for site, launches in self._round:
-            for name, items, n_blocks, n_threads, shared_bytes in launches:
+            for name, items, n_blocks, n_threads, shared_bytes, n_steps in launches:
                 if n_blocks:  # CuPy would make it one
                     arguments = table, site, items.start, len(items)
-                    self._kernels[name]((n_blocks, 1, size), (n_threads,), arguments, shared_mem=shared_bytes)
+                    self._kernels[name]((n_blocks, n_steps, size), (n_threads,), arguments, shared_mem=shared_bytes)
             self._kernels["decide"]((-(-size // _DECIDE_THREADS),), (_DECIDE_THREADS,), (table, site, size))
 
 
@@ -43,9 +43,11 @@ class Frame:
     def __init__(self, backend: Any, module: Module, size: int) -> None:
         self._backend, self.size, xp = backend, size, backend.xp
         self._own = {
-            buffer: xp.empty((size, *entry.shape), dtype=getattr(xp, "float64" if entry.double else backend.dtype.name))
+            buffer: (xp.zeros if entry.is_zeroed else xp.empty)(
+                (size, *entry.shape), dtype=getattr(xp, entry.dtype.name)
+            )
             for buffer, entry in enumerate(module.buffers)
-            if isinstance(entry, Recipe)
+            if isinstance(entry, Recipe) and not entry.is_given
         }
         self.record = self._own[RECORD]
         self._rows = np.array(
@@ -73,7 +75,9 @@ class Frame:
         while True:
             self._graph.launch()
             record = self._backend.to_numpy(self.record)
-            if (record[:, 0] == DONE).all():
+            if (record[:, 0] < -1).any():
+                raise RuntimeError(OVERWRITTEN_MESSAGE)
+            if (record[:, 0] == -1).all():
                 return record
 
     def _locate(self, arrays: dict[int, Any]) -> None:

@@ -2,21 +2,12 @@
 
 from functools import partial
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 from treeilqr.backend import LQRData, LQRResult, Structure
-from treeilqr_cupy.program import Program
-from treeilqr_cupy.staging.code import Handle
-from treeilqr_cupy.staging.numbers import Number
-from treeilqr_cupy.staging.stage import Stage
-
-
-class Plan(NamedTuple):
-    x: Handle
-    u: Handle
-    costates: Handle
-    K: Handle
-    P: Handle
+from treeilqr.codegen import Handle, Number, Plan, Records
+from treeilqr_cupy.program import DeviceProgram
+from treeilqr_cupy.stage import CudaStage
 
 
 class CudaLQR:
@@ -24,7 +15,7 @@ class CudaLQR:
 
     def __init__(self, backend: Any, structure: Structure) -> None:
         self.structure = structure
-        self._program = Program(backend, structure, lambda stage: self.on(stage).solve)
+        self._program = DeviceProgram(backend, structure, lambda stage: self.on(stage).solve)
 
     def solve(self, data: LQRData, x0: Any) -> LQRResult:
         return _with_truth(self._program(data, x0))
@@ -32,20 +23,18 @@ class CudaLQR:
     def solve_batch(self, data: LQRData, x0: Any) -> LQRResult:
         return _with_truth(self._program.batch(data, x0))
 
-    def on(self, stage: Stage) -> Any:
+    def on(self, stage: CudaStage) -> Any:
         return SimpleNamespace(solve=partial(self._staged_solve, stage))
 
-    def write(self, stage: Stage, data: LQRData, x0: Handle, plan: Plan) -> tuple[Number, Number]:
+    def write(self, stage: CudaStage, data: LQRData, x0: Handle, plan: Plan) -> tuple[Number, Number]:
         """Stage the launches that fill `plan`. Gives the node that is not convex, and whether `plan` overflowed."""
         raise NotImplementedError
 
-    def _staged_solve(self, stage: Stage, data: LQRData, x0: Handle) -> LQRResult:
-        n, nx, nu = self.structure.n_nodes, self.structure.nx, self.structure.nu
-        x, u, costates, K = stage.new(n, nx), stage.new(n, nu), stage.new(n, nx), stage.new(n, nu, nx)
-        nonconvex_node, has_overflowed = self.write(
-            stage, data, x0, Plan(x, u, costates, K, stage.workspace(n, nx, nx))
-        )
-        return LQRResult(x, u, costates, K, nonconvex_node, has_overflowed == 0)
+    def _staged_solve(self, stage: CudaStage, data: LQRData, x0: Handle) -> LQRResult:
+        n, (*results, P) = self.structure.n_nodes, Records(self.structure.nx, self.structure.nu).plan
+        plan = Plan._make([*(stage.new((n, *field.shape)) for field in results), stage.scratch(n, *P.shape)])
+        nonconvex_node, has_overflowed = self.write(stage, data, x0, plan)
+        return LQRResult(plan.x, plan.u, plan.costates, plan.K, nonconvex_node, has_overflowed == 0)
 
 
 def _with_truth(result: LQRResult) -> LQRResult:

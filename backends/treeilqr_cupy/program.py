@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 
 from treeilqr.backend import Structure, map_nested
+from treeilqr.codegen import NUMBERS, Program, leaves
 from treeilqr_cupy.frame import MOST_MEMBERS, Frame, Module
-from treeilqr_cupy.staging.code import INPUTS, RECORD, Handle, Recipe
-from treeilqr_cupy.staging.control import leaves
-from treeilqr_cupy.staging.numbers import Row
-from treeilqr_cupy.staging.stage import Stage
+from treeilqr_cupy.stage import CudaStage
 
 
-class Program:
+class DeviceProgram:
     """`build` makes the function from a stage. The host reads the members' records after every `n_sweeps` sweeps."""
 
     def __init__(
@@ -46,8 +44,7 @@ class Program:
         with self._lock:
             module = self._module = self._module or self._stage(arguments, shapes)
         given = self._given(flat, shapes, batch)
-        handles = [leaf for leaf in leaves(self._result) if isinstance(leaf, Handle)]
-        results = {int(handle.buffer): xp.empty(batch + handle.shape, dtype=self._real) for handle in handles}
+        results = {buffer: xp.empty(batch + shape, dtype=self._real) for buffer, shape in self._program.outputs.items()}
 
         frame = self._take_frame(module, batch[0] if batch else 1)
         record = frame.run(given | results)
@@ -57,32 +54,20 @@ class Program:
         else:
             numbers = iter(record[0, 1:].tolist())
         self._idle_frames.append(frame)
-        return map_nested(
-            lambda leaf: results[int(leaf.buffer)] if isinstance(leaf, Handle) else next(numbers), self._result
-        )
+        return self._program.result(results, numbers)
 
     def _stage(self, arguments: tuple[Any, ...], shapes: list[tuple[int, ...]]) -> Module:
-        stage = Stage(self._backend, self._structure)
-        code = stage.code
-        numbers = iter(Row(code, "m.inputs", shapes.count(())))
-        inputs = [Handle(str(code.buffer(None)), shape) if shape else next(numbers) for shape in shapes]
-        remaining = iter(inputs)
-        result = map_nested(stage.staged, self._build(stage)(*map_nested(lambda _: next(remaining), arguments)))
+        stage = CudaStage(self._backend, self._structure)
+        swept: list[int] = []
 
-        outputs = [leaf for leaf in leaves(result) if not isinstance(leaf, Handle)]
-        for column, number in enumerate(outputs, start=1):
-            code.assign(str(number), f"m.record[{column}]")
-        code.buffers[RECORD], n_swept = Recipe((1 + len(outputs),), double=True), len(code.sites)
-        self._result = map_nested(
-            lambda leaf: (
-                stage.copy(leaf, Handle(str(code.buffer(None)), leaf.shape)) if isinstance(leaf, Handle) else 0
-            ),
-            result,
-        )
-        self._shapes, self._given_buffers = shapes, [int(leaf.buffer) for leaf in inputs if isinstance(leaf, Handle)]
+        def function(*staged: Any) -> Any:
+            result = self._build(stage)(*staged)
+            swept.extend(range(1, len(stage.sites) + 1))
+            return result
+
+        self._program, self._shapes = Program(stage, function, arguments, shapes), shapes
         # The results are copied out once, after the sweeps.
-        sites = list(range(1, len(code.sites) + 1))
-        return Module(self._backend, stage.source(), code, sites[:n_swept] * self._n_sweeps + sites[n_swept:])
+        return Module(self._backend, stage, [*swept * self._n_sweeps, *range(len(swept) + 1, len(stage.sites) + 1)])
 
     def _given(self, flat: list[Any], shapes: list[tuple[int, ...]], batch: tuple[int, ...]) -> dict[int, Any]:
         """The arguments by buffer. A raw kernel checks nothing and ignores strides."""
@@ -96,7 +81,7 @@ class Program:
             inputs = xp.stack([xp.astype(number, xp.float64) for number in numbers], axis=1)
         else:
             inputs = xp.asarray(np.array(numbers, np.float64))
-        buffers = zip([INPUTS, *self._given_buffers], [inputs, *arrays], strict=True)
+        buffers = zip([NUMBERS, *self._program.inputs], [inputs, *arrays], strict=True)
         return {buffer: self._backend.cupy.ascontiguousarray(array) for buffer, array in buffers}
 
     def _take_frame(self, module: Module, size: int) -> Frame:

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from treeilqr.backend import LQRData, Structure
-from treeilqr_cupy.lqr import CudaLQR, Plan
-from treeilqr_cupy.staging.code import Handle
-from treeilqr_cupy.staging.numbers import Number
-from treeilqr_cupy.staging.stage import Stage
+from treeilqr.codegen import Handle, Number, Plan
+from treeilqr_cupy.lqr import CudaLQR
+from treeilqr_cupy.stage import CudaStage
 
 
 class Runs(NamedTuple):
@@ -47,10 +46,10 @@ class CudaRiccati(CudaLQR):
         self._runs = *map(backend.indices, runs[:4]), runs.levels[-1]
         self._parents = backend.indices(structure.parents)
 
-    def write(self, stage: Stage, data: LQRData, x0: Handle, plan: Plan) -> tuple[Number, Number]:
+    def write(self, stage: CudaStage, data: LQRData, x0: Handle, plan: Plan) -> tuple[Number, Number]:
         stage.include("blocks", "riccati")
         n_runs, nz = self._levels[-1].stop, self.structure.nx + self.structure.nu
-        folded, flags = stage.workspace(n_runs, nz, nz + 1), stage.workspace(2, n_runs, double=True)
+        folded, flags = stage.scratch(n_runs, nz, nz + 1), stage.scratch(2, n_runs, double=True)
         backward = stage.per_block("backward", data, plan, self._runs, folded, flags)
         forward = stage.per_block("forward", data, plan, self._runs, self._parents, x0, flags)
         for level in reversed(self._levels):

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from treeilqr.backend import LQRData, Structure
-from treeilqr_cupy.lqr import CudaLQR, Plan
-from treeilqr_cupy.staging.code import Handle
-from treeilqr_cupy.staging.numbers import Number
-from treeilqr_cupy.staging.stage import Stage
+from treeilqr.codegen import Handle, Number, Plan
+from treeilqr_cupy.lqr import CudaLQR
+from treeilqr_cupy.stage import CudaStage
 
 # As in the default kernel, which gives the reasons.
 _MOST_PASSES, _SHIFT_FACTOR, _TOLERANCE_EXPONENT = 4, math.pi / 4, 0.8
@@ -41,16 +40,16 @@ class CudaScan(CudaLQR):
         self._removals, self._parents = backend.indices(removals), backend.indices(structure.parents)
         self._tree = backend.indices(structure.starts), backend.indices(structure.children), structure.n_nodes
 
-    def write(self, stage: Stage, data: LQRData, x0: Handle, plan: Plan) -> tuple[Number, Number]:
+    def write(self, stage: CudaStage, data: LQRData, x0: Handle, plan: Plan) -> tuple[Number, Number]:
         stage.include("blocks", "elements", "scan")
         n, nx, nz = self.structure.n_nodes, self.structure.nx, self.structure.nx + self.structure.nu
         value, cost, element = (nx, nx + 1), (nz, nz + 1), (nx, 3 * nx + 2)
-        work = self._removals, *(stage.workspace(n, *shape) for shape in (value, value, cost, cost, element, element))
+        work = self._removals, *(stage.scratch(n, *shape) for shape in (value, value, cost, cost, element, element))
         return self._backward(stage, data, plan, work), self._forward(stage, data, x0, plan, work)
 
-    def _backward(self, stage: Stage, data: LQRData, plan: Plan, work: tuple[Any, ...]) -> Any:
+    def _backward(self, stage: CudaStage, data: LQRData, plan: Plan, work: tuple[Any, ...]) -> Any:
         n, precision = self.structure.n_nodes, np.finfo(stage.dtype)
-        sizes, flags = stage.workspace(1, n, double=True), stage.workspace(2, n, double=True)
+        sizes, flags = stage.scratch(1, n, double=True), stage.scratch(2, n, double=True)
         rake, splice = (stage.per_block(name, self._tree, data, work) for name in ("rake", "splice"))
         unwind, settle = stage.per_block("unwind", work), stage.per_block("settle", data, work)
         verify = stage.per_block("verify", self._tree, data, work, plan, float(precision.tiny), flags)
@@ -76,9 +75,9 @@ class CudaScan(CudaLQR):
         *_, nonconvex_node = stage.while_loop(is_rough, refine, (0, math.inf, -1))
         return nonconvex_node
 
-    def _forward(self, stage: Stage, data: LQRData, x0: Handle, plan: Plan, work: tuple[Any, ...]) -> Number:
+    def _forward(self, stage: CudaStage, data: LQRData, x0: Handle, plan: Plan, work: tuple[Any, ...]) -> Number:
         n, nx = self.structure.n_nodes, self.structure.nx
-        maps, has_overflowed = stage.workspace(n, nx, nx + 1), stage.workspace(1, n, double=True)
+        maps, has_overflowed = stage.scratch(n, nx, nx + 1), stage.scratch(1, n, double=True)
         compose, descend = stage.per_block("compose", work, maps), stage.per_block("descend", work, maps, x0, plan.x)
         stage.per_block("close_loop", data, plan, self._parents, maps)(range(1, n))
         for items in self._splices:

@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from treeilqr.backend import Tape
-from treeilqr.backend.tape import array_operations
+from treeilqr.backend import Tape, array_operations
 
 _WIDTH = 16
 _COMMON = {"add": 1.0, "subtract": -1.0, "multiply": 0.0, "negative": 2.0}

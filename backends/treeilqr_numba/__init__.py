@@ -18,12 +18,11 @@ from treeilqr.backend import (
     Tape,
     unstack,
 )
-from treeilqr_numba.formula import CompiledFormula, CompiledTape
-from treeilqr_numba.fused.loop import FusedLoop
-from treeilqr_numba.llvm.calls import check_object_layout
-from treeilqr_numba.node_kernels import CompiledNodeKernels
-from treeilqr_numba.riccati import MOST_VARIABLES, CompiledRiccati
-from treeilqr_numba.runtime import Runtime
+from treeilqr.codegen import CompiledNodeKernels, compiled_formula, operations_per_node
+from treeilqr_numba.objects import check_object_layout
+from treeilqr_numba.riccati import CompiledRiccati
+from treeilqr_numba.runners import Host, LlvmStage
+from treeilqr_numba.tapes import CompiledTape
 
 __all__ = ["NumbaBackend"]
 
@@ -31,6 +30,8 @@ T = TypeVar("T")
 
 _MOST_DEFAULT_THREADS = 8
 _MOST_THREADS = 256
+_MOST_VARIABLES = 96
+"""Beyond this `nx + nu` a node outgrows the stack and the first cache, and BLAS does as well."""
 _MOST_FUSED_OPERATIONS = 5_000_000
 """Per linearisation. Beyond it Python's overhead is small, and a loop in Python can be interrupted."""
 
@@ -50,33 +51,33 @@ class NumbaBackend(NumpyBackend):
         self.threads = int(count)
 
     def lqr_kernel(self, structure: Structure, method: str, default: LQRKernel) -> LQRKernel:
-        if method != "riccati" or structure.nx + structure.nu > MOST_VARIABLES:
+        if method != "riccati" or structure.nx + structure.nu > _MOST_VARIABLES:
             return default
-        return CompiledRiccati(structure, self.dtype, self.threads)
+        return CompiledRiccati(Host(self.dtype, self.threads), structure)
 
     def node_kernels(self, program: NodeProgram, default: NodeKernels) -> NodeKernels:
-        if program.structure.nx + program.structure.nu > MOST_VARIABLES:
+        if program.structure.nx + program.structure.nu > _MOST_VARIABLES:
             return default
-        return CompiledNodeKernels(program, self.dtype, self.threads)
+        return CompiledNodeKernels(Host(self.dtype, self.threads), program)
 
     def tape_kernel(self, tape: Tape) -> Callable[..., Sequence[np.ndarray]]:
         default, compiled = super().tape_kernel(tape), CompiledTape(tape)
-        return lambda *inputs: (default if inputs[0].shape[1] > MOST_VARIABLES else compiled)(*inputs)
+        return lambda *inputs: (default if inputs[0].shape[1] > _MOST_VARIABLES else compiled)(*inputs)
 
     def formula_kernel(self, structure: Structure, formula: Formula) -> FormulaKernel:
-        if structure.nx + structure.nu > MOST_VARIABLES:
+        if structure.nx + structure.nu > _MOST_VARIABLES:
             return NumpyBackend(self.dtype.name).formula_kernel(structure, formula)
-        return CompiledFormula(structure, formula, Runtime(self.dtype), self.threads)
+        return compiled_formula(Host(self.dtype, self.threads), structure, formula)
 
     def fuse_loop(self, build: Callable[..., Any], kernels: NodeKernels, lqr: LQRKernel) -> Any:
         if (
             isinstance(kernels, CompiledNodeKernels)
             and isinstance(lqr, CompiledRiccati)
-            and kernels.operations < _MOST_FUSED_OPERATIONS
+            and lqr.structure.n_nodes * operations_per_node(kernels.program) < _MOST_FUSED_OPERATIONS
         ):
-            return FusedLoop(
-                lambda stage: build(stage, kernels.on(stage.runtime), lqr.on(stage.runtime)), self.dtype, self.threads
-            )
+            stage = LlvmStage(self.dtype, self.threads)
+            staged = CompiledNodeKernels(stage, kernels.program), CompiledRiccati(stage, lqr.structure)
+            return stage.compiled(build(stage, *staged))
         return build(self, kernels, lqr)
 
     def batched(self, function: Callable[..., T], n_nodes: int) -> Callable[..., T]:

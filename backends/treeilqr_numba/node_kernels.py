@@ -1,118 +1,90 @@
-"""The compiled node kernels, as `NodeKernels`."""
+"""Run a `Kernel` over the nodes, in chunks that threads share out.
 
-import copy
-from typing import Any
+The chunks depend on the problem alone and their totals are combined in order, so that the number of threads
+changes no bit of a result.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from treeilqr.backend import (
-    Direction,
-    Evaluation,
-    Instance,
-    Linearisation,
-    LQRData,
-    Merit,
-    NodeProgram,
-    Point,
-    Relaxation,
-    Residuals,
-    Slopes,
-)
-from treeilqr.backend.kernels import Scalar
-from treeilqr_numba.emit import linearise, repair, steps
-from treeilqr_numba.emit.node_loop import MOST_TOTALS
-from treeilqr_numba.emit.signatures import signatures
-from treeilqr_numba.llvm import compiler
-from treeilqr_numba.llvm.calls import PerNode
-from treeilqr_numba.llvm.code import Module
-from treeilqr_numba.llvm.target import host
-from treeilqr_numba.runtime import Runtime, indices
+from treeilqr.codegen import DOUBLE, INDEX, NUMBER, Kernel, Links, Module, Task
+from treeilqr_numba import compiler, threads
 from treeilqr_numba.schedule import node_chunks
+from treeilqr_numba.target import host
+from treeilqr_numba.words import Argument, Words, native
 
-_EMITTERS = {
-    "linearise": linearise.emit,
-    "repair": repair.emit,
-    "slopes": steps.emit_slopes,
-    "trial": steps.emit_trial,
-    "advance": steps.emit_advance,
-}
-_OPERATIONS_PER_ROW = 15
+_TOTALS, _PARTIALS, _SCRATCH, _FIELDS = range(4)
+"""The places of the arguments."""
 
 
-def emit(module: Module, program: NodeProgram) -> None:
-    for name, signature in signatures(program).items():
-        _EMITTERS[name](module, program, signature)
+class _Plan(NamedTuple):
+    run: Any
+    task: Any
+    pool: Any
+    n_chunks: Any
+    chunks: Any
+    n_sums: Any
+    n_totals: Any
+    parents: Any
+    starts: Any
+    children: Any
 
 
-class CompiledNodeKernels:
-    def __init__(self, program: NodeProgram, dtype: np.dtype, n_threads: int) -> None:
-        structure, self._runtime = program.structure, Runtime(dtype)
-        tapes = (
-            *program.dynamics,
-            *program.inner,
-            *program.leaf,
-            program.sharp_penalty,
-            program.rounded_penalty,
-            program.next_dual,
-        )
-        sizes = structure.nx, structure.nu, program.n_params, program.is_equality.tolist(), program.bounded.tolist()
-        key = [tape.digest for tape in tapes], sizes, program.blocks, program.exact
-        library = compiler.load(lambda module: emit(module, program), dtype.name, key)
-        self._linearise, self._repair, self._slopes, self._trial, self._advance = map(library.function, _EMITTERS)
+def launcher(runner: Any, kernel: Kernel, links: Links) -> Callable[..., Sequence[Any]]:
+    """`Runner.bind`, for a `Host` or an `LlvmStage`."""
+    dtype, double, n = runner.dtype, np.dtype("float64"), len(links.parents)
+    key = kernel.name, kernel.key, kernel.fields, kernel.sums, kernel.maxima
+    task = compiler.load(partial(_write_task, kernel), dtype.name, key).address("task")
+    pool, chunks = node_chunks(n, kernel.operations, runner.n_threads)
+    n_chunks, n_totals = len(chunks) - 1, kernel.n_totals
+    own = [
+        Argument(double, (n_totals,)),
+        Argument(double, (n_chunks, n_totals)),
+        Argument(dtype, (n_chunks, kernel.scratch * host().machine.lanes(dtype.name))),
+    ]
+    fields = [Argument(dtype, None if field.shape is None else (n, *field.shape)) for field in kernel.fields]
+    plan = _Plan(_run_address(), task, pool, n_chunks, chunks, len(kernel.sums), n_totals, *links)
+    call = runner.caller(native(plan, own + fields))
+    workspace = runner.workspace(lambda zeros: [zeros(one.shape, one.dtype) for one in own])
 
-        operations = sum(len(function.derivatives.instructions) for function in (program.dynamics, program.inner))
-        operations += _OPERATIONS_PER_ROW * len(program.is_equality)
-        self.operations = structure.n_nodes * operations
-        pool, chunks = node_chunks(structure.n_nodes, operations, n_threads)
-        self._tree = pool, *indices(chunks, structure.starts, structure.children)
-        self._scratch_size = repair.scratch_size(program, host().vector_bytes // dtype.itemsize)
-        declared = signatures(program)["linearise"].items()
-        self._shapes = {name: (structure.n_nodes, *kind.shape) for name, kind in declared if isinstance(kind, PerNode)}
+    def launch(*arguments: Any) -> Sequence[Any]:
+        arrays = workspace()
+        call(*arrays, *arguments)
+        return runner.read(arrays[_TOTALS])
 
-    def on(self, runtime: Any) -> "CompiledNodeKernels":
-        kernels = copy.copy(self)
-        kernels._runtime = runtime
-        return kernels
+    return launch
 
-    def linearise(
-        self, instance: Instance, point: Point, relaxation: Relaxation, damping: tuple[Scalar, Scalar]
-    ) -> Linearisation:
-        lqr, evaluation, _ = self._runtime.workspace(self._make_workspace)
-        totals = self._call(self._linearise, *instance, *point, *relaxation, *damping, *lqr, *evaluation)
-        is_finite = (totals[0] + totals[1] + totals[3]) * 0 == 0
-        return Linearisation(lqr, evaluation, Merit(*totals[:3]), Residuals(*totals[5:10]), totals[4], is_finite)
 
-    def repair(self, instance: Instance, lqr: LQRData, floor: Scalar, part: Scalar) -> LQRData:
-        """In place, so `lqr` must come from `linearise`."""
-        scratch = self._runtime.workspace(self._make_scratch)
-        self._call(self._repair, instance.share, lqr.Q, lqr.R, lqr.M, floor, part, scratch)
-        return lqr
+def _write_task(kernel: Kernel, module: Module) -> None:
+    code = module.function("task", INDEX.address, INDEX, is_exported=True)
+    words, chunk = Words(code.arguments[0]), code.arguments[1]
+    plan = words.plan(_Plan)
+    chunks, *links = (table.pointer(INDEX) for table in (plan.chunks, plan.parents, plan.starts, plan.children))
+    totals = words.array(_PARTIALS, DOUBLE) + chunk * kernel.n_totals
+    scratch = words.array(_SCRATCH, code.real) + chunk * (kernel.scratch * code.lanes)
+    arguments = [
+        words.number(index) if field == NUMBER else words.array(index, code.real)
+        for index, field in enumerate(kernel.fields, start=_FIELDS)
+    ]
+    kernel.write(code, Task(chunks[chunk], chunks[chunk + 1], totals, 1, scratch), Links(*links), arguments)
 
-    def slopes(self, instance: Instance, lqr: LQRData, direction: Direction) -> Slopes:
-        return Slopes(*self._call(self._slopes, instance.share, lqr.c, lqr.q, lqr.r, *direction)[:3])
 
-    def trial(
-        self, instance: Instance, point: Point, relaxation: Relaxation, direction: Direction, step: Scalar
-    ) -> Merit:
-        return Merit(*self._call(self._trial, *instance, *point, *relaxation, *direction, step)[:3])
+@cache
+def _run_address() -> int:
+    return compiler.load(_write_run, "float64", "run nodes").address("run")
 
-    def advance(
-        self, instance: Instance, point: Point, evaluation: Evaluation, direction: Direction, step: Scalar
-    ) -> Point:
-        moved = Point(*[self._runtime.new(self._shapes[name]) for name in Point._fields])
-        self._call(self._advance, *instance, *point, *evaluation, *direction, *moved, step)
-        return moved
 
-    def _call(self, function: compiler.Function, *arguments: Any) -> list[Scalar]:
-        _, _, shared = self._runtime.workspace(self._make_workspace)
-        self._runtime.call(function, (*self._runtime.with_floats(arguments), *shared))
-        return self._runtime.read(shared[0], MOST_TOTALS)
-
-    def _make_scratch(self) -> Any:
-        return self._runtime.zeros((len(self._tree[1]) - 1, self._scratch_size))
-
-    def _make_workspace(self) -> tuple[LQRData, Evaluation, tuple[Any, ...]]:
-        zeros, n_chunks = self._runtime.zeros, len(self._tree[1])
-        lqr, evaluation = ([zeros(self._shapes[name]) for name in record._fields] for record in (LQRData, Evaluation))
-        totals, partials = zeros((MOST_TOTALS,), np.float64), zeros((n_chunks, MOST_TOTALS), np.float64)
-        return LQRData(*lqr), Evaluation(*evaluation), (totals, partials, *self._tree)
+def _write_run(module: Module) -> None:
+    code = module.function("run", INDEX.address, is_exported=True)
+    words = Words(code.arguments[0])
+    plan, totals, partials = words.plan(_Plan), words.array(_TOTALS, DOUBLE), words.array(_PARTIALS, DOUBLE)
+    threads.run_tasks(code, plan.pool, plan.task, plan.n_chunks)
+    for index in code.range(0, plan.n_totals):
+        total = code.variable(DOUBLE)
+        for chunk in code.range(0, plan.n_chunks):
+            part = partials[chunk * plan.n_totals + index]
+            total.value = code.select(index < plan.n_sums, total.value + part, code.larger(part, total.value))
+        totals[index] = total.value

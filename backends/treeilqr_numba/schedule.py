@@ -3,7 +3,7 @@
 import numpy as np
 
 from treeilqr.backend import Structure
-from treeilqr_numba.llvm import threads
+from treeilqr_numba import threads
 
 _OPERATIONS_PER_CHUNK = 40_000
 _MOST_CHUNKS = 64

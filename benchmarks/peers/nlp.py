@@ -4,6 +4,7 @@ import casadi as ca
 import numpy as np
 
 from treeilqr.backend.tape import ARITHMETIC
+from treeilqr.problem import statement_of
 
 _SETTINGS = {"ipopt": {"print_level": 0, "sb": "yes", "max_iter": 1000}, "fatrop": {"print_level": 0, "max_iter": 1000}}
 
@@ -27,7 +28,7 @@ class Nlp:
     """
 
     def __init__(self, name, problem, params, tol=1e-5):
-        tree, model, nx, nu = problem.tree, problem._source, problem.nx, problem.nu
+        tree, model, nx, nu = problem.tree, statement_of(problem).source, problem.nx, problem.nu
         n = tree.n_nodes
         values = np.hstack([np.empty((n, 0)), *(params[key].reshape(n, -1) for key in problem.params)])
         self._is_variable = np.ones((n, nx + nu), dtype=bool)
@@ -52,7 +53,9 @@ class Nlp:
             options |= {"structure_detection": "auto", "equality": is_equality}
         self._solver = ca.nlpsol("nlp", name, {"x": ca.vertcat(*z), "f": cost, "g": ca.vertcat(*rows)}, options)
         self._row_lower = ca.DM(np.where(is_equality, 0, -np.inf))
-        self._bounds = [np.hstack([problem._x_bounds[side], problem._u_bounds[side]]) for side in (0, 1)]
+        self._bounds = [
+            np.hstack([statement_of(problem).x_bounds[side], statement_of(problem).u_bounds[side]]) for side in (0, 1)
+        ]
         self._nx = nx
 
     def prepare(self, x0, guess):

@@ -24,7 +24,7 @@ from treeilqr.backend.kernels import (
 )
 from treeilqr.backend.numpy_backend import NumpyBackend
 from treeilqr.backend.registry import load_backend
-from treeilqr.backend.tape import Tape
+from treeilqr.backend.tape import Tape, array_operations
 
 __all__ = [
     "CONTRACT_VERSION",
@@ -52,6 +52,7 @@ __all__ = [
     "Structure",
     "Tape",
     "TapedFunction",
+    "array_operations",
     "load_backend",
     "map_nested",
     "unstack",

@@ -2,15 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from treeilqr.backend.kernels import Array, Scalar, Structure
 from treeilqr.backend.tape import Tape
-
-if TYPE_CHECKING:
-    from treeilqr.backend.contract import Backend
 
 
 class Formula(NamedTuple):
@@ -38,7 +35,7 @@ class FormulaKernel(Protocol):
 class ArrayFormula:
     """The default `FormulaKernel`."""
 
-    def __init__(self, backend: "Backend", structure: Structure, formula: Formula) -> None:
+    def __init__(self, backend: Any, structure: Structure, formula: Formula) -> None:
         self._backend, self._formula, self._n = backend, formula, structure.n_nodes
         self._tape = backend.tape_kernel(formula.tape)
         self._parents = backend.constant(np.maximum(structure.parents, 0))

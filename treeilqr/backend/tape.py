@@ -1,34 +1,17 @@
 """A straight-line program of scalar operations, and its evaluation over arrays of nodes."""
 
 import hashlib
-import math
-import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-ARITHMETIC = {
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "negative": operator.neg,
-}
-"""Operations that Python's operators spell."""
+from treeilqr.backend.operations import ARITHMETIC, COMPARISONS, ELEMENTARY
 
-FUNCTIONS = (
-    *("abs", "sign", "copysign", "floor", "ceil", "trunc", "round", "minimum", "maximum"),
-    *("sqrt", "hypot", "pow", "exp", "expm1", "log", "log1p"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
-)
+FUNCTIONS = tuple(name for name, function in ELEMENTARY.items() if not function.on_arrays)
 """Operations with the name and meaning of an array API function."""
-
-COMPARISONS = {"less": operator.lt, "less_equal": operator.le, "equal": operator.eq, "not_equal": operator.ne}
-"""Operations that give 1.0 or 0.0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +19,8 @@ class Tape:
     """Instruction `i` defines slot `i`. It holds numbers only, never a user's names or text.
 
     An instruction is `("input", argument, index)`, `("constant", value)` or `(operation, *slots)`. The
-    operations are those of `ARITHMETIC`, `FUNCTIONS` and `COMPARISONS`, plus `erf`, and `when(c, a)`, which is
-    `a` where `c` is not 0 and else 0. Each output is an array of slots. Slot 0 is the constant 0, so an
-    output's nonzero entries are its sparsity pattern.
+    operations are those of operations.py, and `when(c, a)`, which is `a` where `c` is not 0 and else 0. Each output is
+    an array of slots. Slot 0 is the constant 0, so an output's nonzero entries are its sparsity pattern.
     """
 
     instructions: tuple[tuple[Any, ...], ...]
@@ -101,6 +83,7 @@ class Tape:
 
 
 def array_operations(xp: Any, constant: Callable[[np.ndarray], Any], inputs: Sequence[Any]) -> dict[str, Any]:
+    """What `Tape.replay` needs to run on columns of the `(n, size)` inputs."""
     dtype = inputs[0].dtype
     zero = constant(np.array(0.0))
 
@@ -109,20 +92,9 @@ def array_operations(xp: Any, constant: Callable[[np.ndarray], Any], inputs: Seq
 
     return {
         **ARITHMETIC,
-        **{name: getattr(xp, name) for name in FUNCTIONS},
+        **{name: partial(f.on_arrays, xp) if f.on_arrays else getattr(xp, name) for name, f in ELEMENTARY.items()},
         **{name: as_number(compare) for name, compare in COMPARISONS.items()},
         "input": lambda argument, index: inputs[argument][:, index],
         "constant": lambda value: constant(np.array(value)),
         "when": lambda condition, value: xp.where(condition != 0, value, zero),
-        "erf": lambda x: _erf(xp, x),
     }
-
-
-def _erf(xp: Any, x: Any) -> Any:
-    """The array API has no erf. This series has no cancellation, and beyond 6 the function rounds to 1."""
-    x = xp.clip(x, -6.0, 6.0)
-    twice_square = 2 * x * x
-    series = xp.ones_like(x)
-    for odd in range(201, 1, -2):
-        series = 1 + series * twice_square / odd
-    return 2 / math.sqrt(math.pi) * x * xp.exp(-x * x) * series

@@ -8,12 +8,9 @@ import numpy as np
 from treeilqr import checks
 from treeilqr.backend import Backend
 from treeilqr.backend.kernels import Array
+from treeilqr.border.prepared import Prepared
 from treeilqr.border.records import Limits, Request, WarmStart
-from treeilqr.ilqr.rows import Rows
 from treeilqr.model.definition import NO_BOUND, Bounds, split_bounds
-from treeilqr.model.nodes import Nodes
-from treeilqr.options import Options
-from treeilqr.problem import Problem
 from treeilqr.tree import along_paths, check_probabilities, leaf_mask
 
 _SHARE_FLOOR = 0.01
@@ -39,8 +36,9 @@ def side_by_side(xp: Any, *parts: Array) -> Array:
 class ArgumentReader:
     """Values that a compiler is tracing get only their shapes checked."""
 
-    def __init__(self, problem: Problem, nodes: Nodes, rows: Rows, backend: Backend, options: Options) -> None:
-        self._problem, self._nodes, self._rows, self._backend, self._options = (problem, nodes, rows, backend, options)
+    def __init__(self, prepared: Prepared) -> None:
+        problem, model, _, rows, options, self._backend = prepared
+        self._problem, self._nodes, self._rows = problem, model.nodes, rows
         tree = self._tree = problem.tree
         self._n = tree.n_nodes
         self._is_inner = ~leaf_mask(tree)[:, None]
@@ -49,10 +47,10 @@ class ArgumentReader:
 
         self._share = np.maximum(tree.weight, self._least_share)
         self._params = self._read_params({}, ())
-        self.default_limits = self._limits(problem._x_bounds, problem._u_bounds, has_u_prev=True)
-        self._first_limits = self.default_limits
-        if problem._rate_bounds is not None:
-            self._first_limits = self._limits(problem._x_bounds, problem._u_bounds, has_u_prev=False)
+        self._default_limits = self._limits(problem.x_bounds, problem.u_bounds, has_u_prev=True)
+        self._first_limits = self._default_limits
+        if problem.rate_bounds is not None:
+            self._first_limits = self._limits(problem.x_bounds, problem.u_bounds, has_u_prev=False)
 
     def read(
         self,
@@ -73,10 +71,10 @@ class ArgumentReader:
         if probabilities is not None:
             weight = self._read_weight(probabilities, batch)
             share = namespace(self._backend, weight).maximum(weight, self._least_share)
-        limits = self._first_limits if u_prev is None else self.default_limits
+        limits = self._first_limits if u_prev is None else self._default_limits
         if x_bounds is not None or u_bounds is not None:
-            x_range = self._read_bounds("x_bounds", x_bounds, problem._x_bounds, batch, "nx")
-            u_range = self._read_bounds("u_bounds", u_bounds, problem._u_bounds, batch, "nu")
+            x_range = self._read_bounds("x_bounds", x_bounds, problem.x_bounds, batch, "nx")
+            u_range = self._read_bounds("u_bounds", u_bounds, problem.u_bounds, batch, "nu")
             limits = self._limits(x_range, u_range, has_u_prev=u_prev is not None)
         values = self._params if params is None else self._read_params(params, batch)
         warm = WarmStart() if guess is None else self._read_guess(guess, batch)
@@ -85,7 +83,7 @@ class ArgumentReader:
     def admissible(self, u: np.ndarray, request: Request) -> np.ndarray:
         """The root input nearest to `u` within the hard rate bounds and, above all, the hard input bounds."""
         nx, nu, limits = self._problem.nx, self._problem.nu, request.limits
-        if self._problem._rate_bounds is not None and np.isfinite(request.u_prev).all():
+        if self._problem.rate_bounds is not None and np.isfinite(request.u_prev).all():
             is_hard = limits.prices[0, self._rows.n_model - 2 * nu : self._rows.n_model] == math.inf
             reach = np.where(is_hard, request.params[0, -2 * nu :], np.repeat([-math.inf, math.inf], nu))
             u = np.clip(u, request.u_prev + reach[:nu], request.u_prev + reach[nu:])
@@ -118,7 +116,7 @@ class ArgumentReader:
             axes = ", ".join(map(str, default.shape))
             value = self._per_node(f"params[{name!r}]", given.get(name, default), batch, default.shape, axes)
             columns.append(value.reshape((*batch, self._n, default.size)))
-        if (rates := self._problem._rate_bounds) is not None:
+        if (rates := self._problem.rate_bounds) is not None:
             columns += [np.broadcast_to(side, (*batch, *side.shape)) for side in rates[:2]]
         return namespace(self._backend, columns).concat(columns, axis=-1)
 
@@ -151,7 +149,7 @@ class ArgumentReader:
         hard = xp.where(penalties == math.inf, bounds, absent)
 
         own = [rows.penalty[: rows.n_model]]
-        if (rates := self._problem._rate_bounds) is not None:
+        if (rates := self._problem.rate_bounds) is not None:
             prices = [
                 np.where(np.abs(side) < NO_BOUND, price, 0.0) for side, price in zip(rates[:2], rates[2:], strict=True)
             ]

@@ -15,9 +15,11 @@ class Crossing:
         self._entering, self._leaving = (backend.formula_kernel(kit.structure, formula) for formula in scaling)
 
     def enter(self, entry: Entry) -> tuple[Instance, Start]:
-        parents = entry.u, entry.bounds, entry.prices
+        limits, guess = (entry.bounds, entry.prices), (entry.x, entry.u, entry.costates, entry.multipliers)
+        own = entry.params, entry.weight, entry.share, *limits, *guess, entry.shared
+        parents = entry.u, *limits
         params, weight, limits, caps, *point, n_nodes, n_inequalities = self._entering(
-            self._roles, *entry[:-5], *parents, entry.margin, entry.price
+            self._roles, *own, *parents, entry.margin, entry.price
         )
         start = Start(Point(*point), entry.penalty, entry.smoothing, n_nodes, n_inequalities, entry.spent)
         return Instance(params, weight, entry.share, limits, caps), start

@@ -8,13 +8,10 @@ import numpy as np
 from treeilqr.backend import Backend
 from treeilqr.backend.kernels import Array
 from treeilqr.border.arguments import namespace
+from treeilqr.border.prepared import Prepared
 from treeilqr.border.records import Entry, Request
 from treeilqr.border.scales import ScaleFinder
-from treeilqr.ilqr.rows import Rows
 from treeilqr.model.definition import NO_BOUND
-from treeilqr.model.scaled import Model
-from treeilqr.options import Options
-from treeilqr.problem import Problem
 
 _MOST_WARM_PENALTY = 10  # times the first: any stiffer, and rows are slow to become active or let go
 _MARGIN = 0.1
@@ -22,10 +19,11 @@ _MARGIN = 0.1
 
 
 class EntryMaker:
-    def __init__(self, problem: Problem, model: Model, rows: Rows, backend: Backend, options: Options) -> None:
+    def __init__(self, prepared: Prepared) -> None:
+        problem, model, _, rows, options, backend = prepared
         self._backend, self._options, self._nx = backend, options, problem.nx
         nodes, tree, n = model.nodes, problem.tree, problem.tree.n_nodes
-        given = np.concatenate([problem._x_scale, problem._u_scale])
+        given = problem.given_scales
         self._finder = ScaleFinder(backend, tree, model, given) if options.adaptive else None
         self._zeros = np.zeros((n, nodes.nu)), np.zeros((n, nodes.nx)), np.zeros((n, rows.size))
         self._ones = np.ones((n, 1))
@@ -35,7 +33,7 @@ class EntryMaker:
         # The published method has only the scales that were given.
         x_scale, u_scale = np.split(np.nan_to_num(given, nan=1.0), [self._nx])
         others = np.ones(nodes.n_rows + model.n_kinks + 1)
-        if problem._rate_bounds is not None:
+        if problem.rate_bounds is not None:
             others[nodes.n_rows - 2 * nodes.nu : nodes.n_rows] = np.tile(u_scale, 2)
         self._given = np.concatenate([x_scale, *[u_scale] * (1 + (nodes.nx > self._nx)), others])
 

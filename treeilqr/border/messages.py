@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from treeilqr.border.records import Result
+from treeilqr.backend import map_nested
+from treeilqr.border.answer import Answer
 from treeilqr.ilqr.rows import Rows
-from treeilqr.options import Options
 from treeilqr.status import Status
 
 _LEAST_PULL, _MOST_NAMED = 3e-3, 6
 
 
-def explain(outcome: Result, scales: np.ndarray, rows: Rows, options: Options, dtype: np.dtype, culprit: str) -> str:
-    """`outcome` holds NumPy arrays, and `scales` is by row. `culprit` says what is not finite, if that is known."""
+def explained(answer: Answer) -> str:
+    outcome, scales, culprit = map_nested(answer.on_host, answer.result), answer.scales().rows, "".join(answer.culprits)
+    rows, options, dtype = answer.origin.rows, answer.origin.options, answer.origin.backend.dtype
     status, iterations = Status(int(outcome.code)), int(outcome.iterations)
     after = f"{iterations} iteration{'s' * (iterations != 1)}"
     if status == Status.CONVERGED:

@@ -36,25 +36,21 @@ class OuterLoop:
         return relaxation, Targets(start.penalty, inner, feasibility, tol, start.n_nodes, start.n_inequalities)
 
     def refined(self, targets: Targets, accuracy: Scalar) -> Targets:
-        """An infinite `accuracy` asks for nothing."""
+        """The audit has asked for this accuracy."""
         s = self._backend.scalars
         finer = s.minimum(s.maximum(accuracy, finest_violation(self._backend.dtype)), targets.accuracy)
-        return targets._replace(
-            accuracy=finer,
-            feasibility=s.where(accuracy < math.inf, finer, targets.feasibility),
-            refinements=targets.refinements + (accuracy < math.inf),
-        )
+        return targets._replace(accuracy=finer, feasibility=finer, refinements=targets.refinements + 1)
 
     def is_inner_done(self, targets: Targets, progress: Progress, residual: Scalar) -> Scalar:
         is_small = residual <= self._backend.scalars.maximum(targets.inner, self._options.tol)
-        return is_small & (progress.best_residual < math.inf)
+        return is_small & (progress.steps > 0)
 
     def is_enough(self, relaxation: Relaxation, targets: Targets, progress: Progress, shift: Scalar) -> Scalar:
         """Whether more accuracy is wasted, since it is small beside the error that smoothing and violation cause."""
         error = _CENTRED * targets.n_inequalities * relaxation.smoothing + _INEXACT * targets.penalty * shift * shift
         # A repaired Hessian understates what is left to gain.
-        error *= self._backend.scalars.where(progress.repair > 0, _CAUTION_UNDER_REPAIR, 1.0)
-        is_fresh = (progress.best_residual < math.inf) & self._options.adaptive
+        error *= self._backend.scalars.where(progress.is_repaired, _CAUTION_UNDER_REPAIR, 1.0)
+        is_fresh = (progress.steps > 0) & self._options.adaptive
         return is_fresh & (progress.step == 1) & (progress.decrease <= error)
 
     def update(

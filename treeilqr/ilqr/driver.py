@@ -84,7 +84,7 @@ class Driver:
     def ending(self, instance: Instance, state: State) -> Ending:
         s, progress, report = self._backend.scalars, state.progress, state.report
         x, costs, rows, defects = self._stepper.rounder.as_written(instance, state.point, *report[:2])
-        is_blocked = (state.status == int(Status.NOT_FINITE)) & (progress.blocked > 0) & (progress.idle_steps > 0)
+        is_blocked = (state.status == int(Status.NOT_FINITE)) & progress.is_blocked & (progress.idle_steps > 0)
         return Ending(
             status=state.status,
             iterations=progress.iterations,
@@ -122,7 +122,7 @@ class Driver:
     def _nudged(self, instance: Instance, state: State) -> State:
         """The last tree LQR was not convex, so the plan may be a saddle. From a little aside, the steps leave one."""
         x, u, _ = self._shaken(instance, state.point, state.report.evaluation.multipliers)
-        progress = state.progress._replace(best_residual=math.inf, idle_steps=0)
+        progress = state.progress.afresh()
         point = state.point._replace(x=x, u=u)
         return state._replace(status=RUNNING, point=point, progress=progress, nudged_at=state.report.lagrangian)
 

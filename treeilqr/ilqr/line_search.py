@@ -20,7 +20,7 @@ class Search(NamedTuple):
     step: Scalar
     """0 if none was accepted."""
     blocked: Scalar
-    """The smallest rejected step at which the model was not finite, or 0."""
+    """As `Backend.first_accepted` gives it."""
     decrease: Scalar
     """Minus the merit's slope."""
     merit_penalty: Scalar

@@ -47,9 +47,13 @@ _STALLED, _NOT_FINITE, _NOT_CONVEX = int(Status.STALLED), int(Status.NOT_FINITE)
 
 
 class _Attempt(NamedTuple):
+    """One pass of the loop that solves the tree LQR, with ever more repair."""
+
     lqr: LQRData
     result: LQRResult
-    repair: Scalar
+    repair: Scalar = 0.0
+    """The part of the eigenvalues' deficit that has been added to `lqr`."""
+    is_tried: Scalar = True
 
 
 class Solved(NamedTuple):
@@ -63,6 +67,15 @@ class Solved(NamedTuple):
     def curvature(self) -> Scalar:
         """`δ'Hδ`, which the LQR's optimality conditions give without a product with `H`."""
         return self.slopes.defect - self.slopes.gradient
+
+
+class Moved(NamedTuple):
+    point: Point
+    estimates: Array
+    """Those of kept bounds follow each step."""
+    gap: Scalar
+    """The most that the predicted multipliers are off the estimates."""
+    progress: Progress
 
 
 class Newton:
@@ -86,80 +99,79 @@ class Newton:
         return progress.damping + rule.standing, rule.of_inputs * progress.damping + rule.standing
 
     def solve(self, instance: Instance, state: State, model: Linearisation) -> Solved:
-        backend, s, progress = self._backend, self._backend.scalars, state.progress
-        # A full step under repair suggests that the repair held it back, so the next tries with less.
-        is_held_back = (progress.step == 1) & (progress.repair > 0) & self._options.adaptive
-        first_repair = s.where(
-            is_held_back,
-            s.maximum(progress.repair / _REPAIR_GROWTH, _LEAST_REPAIR),
-            s.where(progress.repair > 0, progress.repair, 1.0),
-        )
-        floor = self._options.eigenvalue_floor
-        _, result, repair = self._solve(instance, model.lqr, state.policy, floor, first_repair)
-        is_solved = (result.nonconvex_node < 0) & result.finite
-        policy = backend.cond(is_solved, lambda: Policy(Direction(*result[:3]), result.gains), lambda: state.policy)
-        return Solved(is_solved, policy, repair, self._kernels.slopes(instance, model.lqr, policy.direction))
+        attempt = self._solve_with_repair(instance, state, model.lqr)
+        result, is_solved = attempt.result, _is_solved(attempt.result)
+        direction = Direction(result.x, result.u, result.costates)
+        policy = self._backend.cond(is_solved, lambda: Policy(direction, result.gains), lambda: state.policy)
+        return Solved(is_solved, policy, attempt.repair, self._kernels.slopes(instance, model.lqr, policy.direction))
 
-    def step(
-        self, instance: Instance, state: State, model: Linearisation, solved: Solved, residual: Scalar
-    ) -> tuple[Point, Array, Scalar, Progress]:
-        """Gives the estimates too, which move for kept bounds, and how far the predicted multipliers are off them."""
-        backend, s, point, progress = self._backend, self._backend.scalars, state.point, state.progress
-        is_solved, (direction, _), repair, slopes = solved
-        search = self._line_search(instance, state, model, direction, slopes)
-        step = s.where(is_solved, search.step, 0.0)
+    def step(self, instance: Instance, state: State, model: Linearisation, solved: Solved, residual: Scalar) -> Moved:
+        backend, s, point, direction = self._backend, self._backend.scalars, state.point, solved.policy.direction
+        found = self._line_search(instance, state, model, direction, solved.slopes)
+        # Without a direction of its own, the search ran along the last one, and counts for nothing.
+        nothing = found._replace(step=0.0, blocked=0.0, decrease=0.0, merit_penalty=state.progress.merit_penalty)
+        search = backend.cond(solved.is_solved, lambda: found, lambda: nothing)
 
         def moved() -> tuple[Point, Array, Scalar]:
-            new = self._kernels.advance(instance, point, model.evaluation, direction, step)
+            new = self._kernels.advance(instance, point, model.evaluation, direction, search.step)
             if self._keeper is None:
                 return new._replace(duals=point.duals), state.relaxation.estimates, 0.0
-            new = new._replace(duals=backend.cond(step > 0, lambda: new.duals, lambda: point.duals))
+            new = new._replace(duals=backend.cond(search.step > 0, lambda: new.duals, lambda: point.duals))
             return self._keeper.settled(
-                instance, point, new, state.relaxation, model.evaluation, direction, step, state.is_guarded
+                instance, point, new, state.relaxation, model.evaluation, direction, search.step, state.is_guarded
             )
 
-        rule = self._damping
-        raised = s.minimum(
-            s.maximum(s.where(step > 0, rule.growth, _GROWTH_AFTER_NO_STEP) * progress.damping, rule.first),
-            _MOST_DAMPING,
-        )
-        damping = s.where(
-            step < rule.tiny_step, raised, s.where(step > _GOOD_STEP, progress.damping / 10, progress.damping)
-        )
-        is_idle = (residual > 0.9 * progress.best_residual) & s.logical_not(search.measurable)
+        last = state.progress
+        is_idle = (residual > 0.9 * last.best_residual) & s.logical_not(search.measurable)
         progress = Progress(
-            iterations=progress.iterations + 1,
-            step=step,
-            decrease=s.where(is_solved, search.decrease, 0.0),
-            gain=s.where(is_solved, progress.gain + step * search.decrease, progress.gain),
-            short_steps=progress.short_steps + (step < _GOOD_STEP),
-            repair=repair,
-            blocked=s.where(is_solved, search.blocked, 0.0),
-            merit_penalty=s.where(is_solved, search.merit_penalty, progress.merit_penalty),
-            damping=s.where(damping < _LEAST_DAMPING, 0.0, damping),
-            best_residual=s.minimum(residual, progress.best_residual),
-            idle_steps=s.where(is_idle, progress.idle_steps + 1, 0),
-            failure=s.where(is_solved, s.where(search.blocked > 0, _NOT_FINITE, _STALLED), _NOT_CONVEX),
+            iterations=last.iterations + 1,
+            step=search.step,
+            decrease=search.decrease,
+            gain=last.gain + search.step * search.decrease,
+            steps=last.steps + 1,
+            short_steps=last.short_steps + (search.step < _GOOD_STEP),
+            repair=solved.repair,
+            blocked=search.blocked,
+            merit_penalty=search.merit_penalty,
+            damping=self._next_damping(last.damping, search.step),
+            best_residual=s.minimum(residual, last.best_residual),
+            idle_steps=s.where(is_idle, last.idle_steps + 1, 0),
         )
-        return *backend.cond(is_solved, moved, lambda: (point, state.relaxation.estimates, 0.0)), progress
+        failure = s.where(solved.is_solved, s.where(progress.is_blocked, _NOT_FINITE, _STALLED), _NOT_CONVEX)
+        outcome = backend.cond(solved.is_solved, moved, lambda: (point, state.relaxation.estimates, 0.0))
+        return Moved(*outcome, progress._replace(failure=failure))
 
-    def _solve(self, instance: Instance, lqr: LQRData, last: Policy, floor: Scalar, first_repair: Scalar) -> _Attempt:
+    def _next_damping(self, damping: Scalar, step: Scalar) -> Scalar:
+        s, rule = self._backend.scalars, self._damping
+        growth = s.where(step > 0, rule.growth, _GROWTH_AFTER_NO_STEP)
+        raised = s.minimum(s.maximum(growth * damping, rule.first), _MOST_DAMPING)
+        damping = s.where(step < rule.tiny_step, raised, s.where(step > _GOOD_STEP, damping / 10, damping))
+        return s.where(damping < _LEAST_DAMPING, 0.0, damping)
+
+    def _solve_with_repair(self, instance: Instance, state: State, lqr: LQRData) -> _Attempt:
         """Repair only if the tree LQR is not convex without, and then no more than it needs."""
-        backend, s = self._backend, self._backend.scalars
+        backend, s, last = self._backend, self._backend.scalars, state.progress
+        # A full step under repair suggests that the repair held it back, so the next tries with less.
+        is_held_back = (last.step == 1) & self._options.adaptive
+        like_the_last = s.where(is_held_back, s.maximum(last.repair / _REPAIR_GROWTH, _LEAST_REPAIR), last.repair)
+        first_repair = s.where(last.is_repaired, like_the_last, 1.0)
 
-        def is_unsolved(attempt: _Attempt) -> Scalar:
-            return ((attempt.result.nonconvex_node >= 0) | s.logical_not(attempt.result.finite)) & (attempt.repair < 1)
+        def repaired(attempt: _Attempt) -> tuple[LQRData, Scalar]:
+            repair = s.minimum(s.maximum(_REPAIR_GROWTH * attempt.repair, first_repair), 1.0)
+            of_the_rest = (repair - attempt.repair) / (1 - attempt.repair)
+            return self._kernels.repair(instance, attempt.lqr, self._options.eigenvalue_floor, of_the_rest), repair
 
         def try_again(attempt: _Attempt) -> _Attempt:
-            done = attempt.repair
-            wanted = s.where(done < 0, 0.0, s.minimum(s.maximum(_REPAIR_GROWTH * done, first_repair), 1.0))
-            data = backend.cond(
-                done < 0,
-                lambda: attempt.lqr,
-                lambda: self._kernels.repair(instance, attempt.lqr, floor, (wanted - done) / (1 - done)),
-            )
-            return _Attempt(data, self._lqr.solve(data, self._zero_state), wanted)
+            data, repair = backend.cond(attempt.is_tried, lambda: repaired(attempt), lambda: (attempt.lqr, 0.0))
+            return _Attempt(data, self._lqr.solve(data, self._zero_state), repair)
 
-        # The unrepaired attempt is the loop's first pass, so that a compiler sees the tree LQR only once.
-        untried = LQRResult._make([*last.direction, last.gains, -1.0, False])
-        return backend.while_loop(is_unsolved, try_again, _Attempt(lqr, untried, -1.0))
+        def needs_more(attempt: _Attempt) -> Scalar:
+            return s.logical_not(attempt.is_tried & _is_solved(attempt.result)) & (attempt.repair < 1)
+
+        # The first try is a pass of the loop too, so that a compiler sees the tree LQR only once.
+        placeholder = LQRResult._make([*state.policy.direction, state.policy.gains, 0.0, False])
+        return backend.while_loop(needs_more, try_again, _Attempt(lqr, placeholder, is_tried=False))
+
+
+def _is_solved(result: LQRResult) -> Scalar:
+    return (result.nonconvex_node < 0) & result.finite

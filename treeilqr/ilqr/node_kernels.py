@@ -33,6 +33,19 @@ class _Penalised(NamedTuple):
     weights: Array
 
 
+class _Derivatives(NamedTuple):
+    """In `z = (x, u)`. `following` and `F` have a row per edge, which is per node but the root."""
+
+    cost_gradient: Array
+    J: Array
+    """Of the model's rows."""
+    following: Array
+    F: Array
+    """The dynamics, and their Jacobian `[A B]`."""
+    hessian: Array
+    """Of the cost, the rows and the edges out of the node, each with its weight."""
+
+
 class ArrayKernels:
     def __init__(self, backend: Backend, structure: Structure, model: Model, rows: Rows, exact: bool) -> None:
         self._backend, self._xp, self._exact = backend, backend.xp, exact
@@ -58,61 +71,32 @@ class ArrayKernels:
     def linearise(
         self, instance: Instance, point: Point, relaxation: Relaxation, damping: tuple[Scalar, Scalar]
     ) -> Linearisation:
-        xp, nx, matmul, m = self._xp, self._nx, self._backend.matmul, self._rows.n_model
+        """docs/method.md has the formulas, under "The tree LQR of an iteration"."""
+        xp, nx = self._xp, self._nx
         z = xp.concat([point.x, point.u], axis=1)
         penalised = self._penalise(instance, z, point.duals, relaxation)
-        evaluation, curvatures = penalised.evaluation, penalised.evaluation.curvatures
-        multipliers, costates = evaluation.multipliers, point.costates[1:, :]
-        curved = float(self._exact)
+        derivatives = self._derivatives(instance, z, point.costates[1:, :], penalised)
+        gradient = self._gradient(point, penalised.evaluation.multipliers, derivatives)
+        H = self._hessian(instance, penalised.evaluation.curvatures, derivatives, damping)
+        gradient, H, F = self._without_unused(gradient, H, derivatives.F)
 
-        weights = xp.concat([instance.weight[:, None], curved * penalised.weights[:, :m]], axis=1)
-        _, jacobian, hessian = self._node.derivatives(z, instance.params, weights)
-        J = xp.where((multipliers[:, :m, None] != 0) | (curvatures[:, :m, None] != 0), jacobian[:, 1:, :], 0.0)
-        following, F, edge_hessian = self._dynamics.derivatives(
-            self._parent(z), instance.params[1:, :], curved * costates
-        )
-
-        lower, upper = self._rows.lower, self._rows.upper
-        cost_gradient = instance.weight[:, None] * jacobian[:, 0, :]
-        gradient = (
-            cost_gradient
-            + matmul(multipliers[:, None, :m], J)[:, 0, :]
-            + matmul(multipliers[:, upper] - multipliers[:, lower], self._select)
-            + self._sum_children(matmul(costates[:, None, :], F)[:, 0, :])
-            - xp.concat([point.costates, xp.zeros_like(point.u)], axis=1)
-        )
-        diagonal = matmul(curvatures[:, upper] + curvatures[:, lower], self._select)
-        diagonal = diagonal + instance.share[:, None] * (
-            damping[0] * self._is_state + damping[1] * (1 - self._is_state)
-        )
-        hessian = hessian + matmul(J.mT, curvatures[:, :m, None] * J) + diagonal[:, :, None] * self._identity
-        hessian = hessian + self._sum_children(edge_hessian)
-        # The root's state keeps its gradient, from which the LQR gives the root's costate.
-        is_used = self._is_free | (self._is_state > 0)
-        gradient = xp.where(is_used & (self._is_free | xp.isfinite(gradient)), gradient, 0.0)
-        is_pair = self._is_free[:, :, None] & self._is_free[:, None, :]
-        hessian = xp.where(is_used[:, :, None] & is_used[:, None, :] & (is_pair | xp.isfinite(hessian)), hessian, 0.0)
-        F = xp.where(self._parent(self._is_free)[:, None, :] | xp.isfinite(F), F, 0.0)
-
-        defects = following - point.x[1:, :]
+        defects = derivatives.following - point.x[1:, :]
         F, c = self._with_root_row(F), self._with_root_row(defects)
         lqr = LQRData(
             A=F[:, :, :nx], B=F[:, :, nx:], c=c, q=gradient[:, :nx], r=gradient[:, nx:],
-            Q=hessian[:, :nx, :nx], M=hessian[:, nx:, :nx], R=hessian[:, nx:, nx:],
+            Q=H[:, :nx, :nx], M=H[:, nx:, :nx], R=H[:, nx:, nx:],
         )  # fmt: skip
-        excess = xp.where(self._is_equality, xp.abs(evaluation.rows), evaluation.rows)
-        scalars = self._backend.read(
+        everything, cost_slope, lagrangian, squares, magnitude, *residuals = self._backend.read(
+            xp.sum(H) + xp.sum(F) + xp.sum(gradient) + xp.sum(z),
+            xp.sum(xp.max(xp.abs(xp.where(self._is_free, derivatives.cost_gradient, 0.0)), axis=1)),
             *self._merit(instance, point, penalised, defects),
-            xp.max(xp.abs(xp.where(self._is_free, gradient, 0.0))),
-            xp.max(xp.abs(c)),
-            xp.max(xp.abs(multipliers - relaxation.estimates) / (relaxation.penalty * instance.share[:, None])),
-            xp.max(xp.where((instance.caps == xp.inf) & (excess > 0), excess, 0.0)),
-            xp.max(xp.abs(self._with_root_row(costates))),
-            xp.sum(xp.max(xp.abs(xp.where(self._is_free, cost_gradient, 0.0)), axis=1)),
-            xp.sum(hessian) + xp.sum(F) + xp.sum(gradient) + xp.sum(z),
+            *self._residuals(instance, point, relaxation, penalised.evaluation, gradient, c),
         )
-        finite = self._backend.scalars.isfinite(scalars[0] + scalars[1] + scalars[-1])
-        return Linearisation(lqr, evaluation, Merit(*scalars[:3]), Residuals(*scalars[3:8]), scalars[8], finite)
+        merit, finite = (
+            Merit(lagrangian, squares, magnitude),
+            self._backend.scalars.isfinite(lagrangian + squares + everything),
+        )
+        return Linearisation(lqr, penalised.evaluation, merit, Residuals(*residuals), cost_slope, finite)
 
     def repair(self, instance: Instance, lqr: LQRData, floor: Scalar, part: Scalar) -> LQRData:
         xp, nx = self._xp, self._nx
@@ -182,6 +166,64 @@ class ArrayKernels:
             xp.where(is_on, part, 0.0) for part in self._backend.cond(kappa > 0, rounded, sharp)
         )
         return _Penalised(Evaluation(values[:, 0], g, multipliers, curvatures), terms, weights)
+
+    def _derivatives(self, instance: Instance, z: Array, costates: Array, penalised: _Penalised) -> _Derivatives:
+        xp, m, is_exact = self._xp, self._rows.n_model, float(self._exact)
+        weights = xp.concat([instance.weight[:, None], is_exact * penalised.weights[:, :m]], axis=1)
+        _, jacobian, of_node = self._node.derivatives(z, instance.params, weights)
+        following, F, of_edges = self._dynamics.derivatives(
+            self._parent(z), instance.params[1:, :], is_exact * costates
+        )
+        # An idle row may have a slope that is not finite.
+        is_felt = (penalised.evaluation.multipliers[:, :m] != 0) | (penalised.evaluation.curvatures[:, :m] != 0)
+        J, cost_gradient = (
+            xp.where(is_felt[:, :, None], jacobian[:, 1:, :], 0.0),
+            instance.weight[:, None] * jacobian[:, 0, :],
+        )
+        return _Derivatives(cost_gradient, J, following, F, of_node + self._sum_children(of_edges))
+
+    def _gradient(self, point: Point, y: Array, derivatives: _Derivatives) -> Array:
+        """`∇ℓ + J'y⁺ + Σ F'λ_child - (λ, 0)`."""
+        xp, matmul, rows = self._xp, self._backend.matmul, self._rows
+        of_rows = matmul(y[:, None, : rows.n_model], derivatives.J)[:, 0, :]
+        of_bounds = matmul(y[:, rows.upper] - y[:, rows.lower], self._select)
+        of_edges = self._sum_children(matmul(point.costates[1:, None, :], derivatives.F)[:, 0, :])
+        own_costate = xp.concat([point.costates, xp.zeros_like(point.u)], axis=1)
+        return derivatives.cost_gradient + of_rows + of_bounds + of_edges - own_costate
+
+    def _hessian(
+        self, instance: Instance, D: Array, derivatives: _Derivatives, damping: tuple[Scalar, Scalar]
+    ) -> Array:
+        """`∇²(ℓ + w'g + Σ λ_child'f) + J'DJ`, and the damping."""
+        matmul, rows, J = self._backend.matmul, self._rows, derivatives.J
+        of_rows = matmul(J.mT, D[:, : rows.n_model, None] * J)
+        of_bounds = matmul(D[:, rows.upper] + D[:, rows.lower], self._select)
+        damped = instance.share[:, None] * (damping[0] * self._is_state + damping[1] * (1 - self._is_state))
+        return derivatives.hessian + of_rows + (of_bounds + damped)[:, :, None] * self._identity
+
+    def _without_unused(self, gradient: Array, H: Array, F: Array) -> tuple[Array, Array, Array]:
+        """A leaf's input gets zeros. The root's state keeps what is finite, from which the LQR gives its costate."""
+        xp, is_free = self._xp, self._is_free
+        is_used = is_free | (self._is_state > 0)
+        is_free_pair, is_used_pair = (mask[:, :, None] & mask[:, None, :] for mask in (is_free, is_used))
+        return (
+            xp.where(is_used & (is_free | xp.isfinite(gradient)), gradient, 0.0),
+            xp.where(is_used_pair & (is_free_pair | xp.isfinite(H)), H, 0.0),
+            xp.where(self._parent(is_free)[:, None, :] | xp.isfinite(F), F, 0.0),
+        )
+
+    def _residuals(
+        self, instance: Instance, point: Point, relaxation: Relaxation, rows: Evaluation, gradient: Array, c: Array
+    ) -> Residuals:
+        xp, rho = self._xp, relaxation.penalty * instance.share[:, None]
+        excess = xp.where(self._is_equality, xp.abs(rows.rows), rows.rows)
+        return Residuals(
+            stationarity=xp.max(xp.abs(xp.where(self._is_free, gradient, 0.0))),
+            defect=xp.max(xp.abs(c)),
+            shift=xp.max(xp.abs(rows.multipliers - relaxation.estimates) / rho),
+            violation=xp.max(xp.where((instance.caps == xp.inf) & (excess > 0), excess, 0.0)),
+            costate=xp.max(xp.abs(self._with_root_row(point.costates[1:, :]))),
+        )
 
     def _merit(self, instance: Instance, point: Point, penalised: _Penalised, defects: Array) -> list[Array]:
         xp, costates = self._xp, point.costates[1:, :]

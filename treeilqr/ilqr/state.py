@@ -54,19 +54,33 @@ class Progress(NamedTuple):
     """Of the merit, as the last direction predicted it for a full step."""
     gain: Scalar = 0.0
     """The merit's decrease since the last outer update."""
+    steps: Scalar = 0
     short_steps: Scalar = 0
-    """Since the last outer update."""
+    """Both since the last outer update."""
     repair: Scalar = 0.0
     """The part of the eigenvalues' deficit that the last step needed added: 0 for none, 1 for all."""
     blocked: Scalar = 0.0
+    """The shortest step of the last search at which the model was not finite, if `is_blocked`."""
     merit_penalty: Scalar = 0.0
     damping: Scalar = 0.0
     best_residual: Scalar = math.inf
-    """Since the last outer update. Infinite until the first step after it."""
+    """Since the last outer update."""
     idle_steps: Scalar = 0
     """Steps in a row that lowered neither the merit nor the residual."""
     failure: Scalar = 0
     """The status to end with if steps keep failing."""
+
+    @property
+    def is_repaired(self) -> Scalar:
+        return self.repair > 0
+
+    @property
+    def is_blocked(self) -> Scalar:
+        return self.blocked > 0
+
+    def afresh(self) -> "Progress":
+        """For a point or a relaxation of which the earlier steps say nothing."""
+        return self._replace(steps=0, best_residual=math.inf, idle_steps=0)
 
 
 class Policy(NamedTuple):

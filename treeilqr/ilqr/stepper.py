@@ -1,8 +1,6 @@
 """One step of the solver: linearise, and then stop, change the relaxation, or take a Newton step."""
 
-import math
-
-from treeilqr.backend import Backend, Instance, LQRKernel, NodeKernels
+from treeilqr.backend import Backend, Instance, Linearisation, LQRKernel, NodeKernels
 from treeilqr.backend.kernels import Array, Scalar
 from treeilqr.ilqr.assembly import Kit
 from treeilqr.ilqr.bcl import OuterLoop
@@ -10,7 +8,7 @@ from treeilqr.ilqr.keeping import Keeper
 from treeilqr.ilqr.newton import Newton, Solved
 from treeilqr.ilqr.rounder import Rounder
 from treeilqr.ilqr.state import CONFIRMING, RUNNING, Report, State
-from treeilqr.ilqr.verdict import Judge, Standing
+from treeilqr.ilqr.verdict import Judge, Standing, Verdict
 from treeilqr.options import Options
 
 _MOST_IDLE_STEPS = 6
@@ -28,58 +26,76 @@ class Stepper:
         self._large_costate = _LARGE_COSTATE[backend.dtype.name]
 
     def step(self, instance: Instance, state: State) -> State:
-        s, outer, relaxation, progress = self._backend.scalars, self.outer, state.relaxation, state.progress
         instance = self.rounder.rounded(instance._replace(caps=state.caps), state)
-        model = self._kernels.linearise(instance, state.point, relaxation, self._newton.damping(progress))
-        stationarity, defect, shift, _, costate = model.residuals
-        residual = s.maximum(stationarity / s.maximum(costate / self._large_costate, 1.0), defect)
-
-        is_stuck = progress.idle_steps >= _MOST_IDLE_STEPS
-        is_settled = (shift <= self._options.tol) & (relaxation.smoothing == 0)
-        is_enough = outer.is_enough(relaxation, state.targets, progress, shift)
-        is_enough &= (shift > state.targets.accuracy) | (relaxation.smoothing > 0)
-        is_inner_done = outer.is_inner_done(state.targets, progress, residual) | is_enough | is_stuck
-        verdict = self._judge.verdict(instance, state, model, Standing(residual, is_stuck, is_inner_done, is_settled))
-        figures = model.residuals, model.merit.lagrangian, residual, *relaxation[1:], progress.damping
-        state = state._replace(status=verdict.status, report=Report(model.evaluation, model.lqr.c, *figures))
-
-        def outer_step() -> State:
-            damping = s.where(is_stuck | (verdict.accuracy < math.inf), 0.0, progress.damping)
-            targets = outer.refined(state.targets, verdict.accuracy)
-            ready = state._replace(targets=targets, progress=progress._replace(damping=damping))
-            multipliers = self._backend.xp.asarray(model.evaluation.multipliers, copy=True)
-            return self._updated(ready, multipliers, shift, is_stuck & is_settled)
-
-        def newton_step() -> State:
-            solved = self._newton.solve(instance, state, model)
-            status = self._judge.confirmed(state, verdict.negligible, solved.repair, solved.curvature)
-            status = s.where(is_confirming, status, RUNNING)
-            ended = state._replace(status=status, policy=solved.policy)
-            return self._backend.cond(status == RUNNING, lambda: moved(ended, solved), lambda: ended)
-
-        def moved(state: State, solved: Solved) -> State:
-            point, estimates, gap, new_progress = self._newton.step(instance, state, model, solved, residual)
-            smoothing = outer.smoothing_after_step(relaxation.smoothing, state.targets, new_progress)
-            state = state._replace(
-                point=point,
-                relaxation=relaxation._replace(estimates=estimates, smoothing=smoothing),
-                kink_duals=self.rounder.duals_after(instance, state, point, new_progress.step),
-                targets=state.targets._replace(refinements=state.targets.refinements + is_confirming),
-                progress=new_progress,
-                confirmed_at=s.where(is_confirming, model.merit.lagrangian, state.confirmed_at),
-            )
-            # While the kinks are rounded, the multipliers that the step predicts serve, and save a linearisation.
-            predicted_shift = gap / relaxation.penalty
-            is_ready = (smoothing > 0) & outer.is_enough(state.relaxation, state.targets, new_progress, predicted_shift)
-            return self._backend.cond(
-                is_ready, lambda: self._updated(state, point.duals, predicted_shift), lambda: state
-            )
+        relaxation, damping = state.relaxation, state.progress.damping
+        model = self._kernels.linearise(instance, state.point, relaxation, self._newton.damping(state.progress))
+        standing = self._standing(state, model)
+        verdict = self._judge.verdict(instance, state, model, standing)
+        figures = model.merit.lagrangian, standing.residual, relaxation.penalty, relaxation.smoothing, damping
+        report = Report(model.evaluation, model.lqr.c, model.residuals, *figures)
+        state = state._replace(status=verdict.status, report=report)
 
         is_running, is_confirming = verdict.status == RUNNING, verdict.status == CONFIRMING
-        branches = [(is_running & is_inner_done, outer_step), (is_running | is_confirming, newton_step)]
+        branches = [
+            (is_running & standing.is_inner_done, lambda: self._outer_step(state, model, standing, verdict)),
+            (is_running | is_confirming, lambda: self._inner_step(instance, state, model, verdict)),
+        ]
         return self._backend.first_true(branches, lambda: state)
+
+    def _standing(self, state: State, model: Linearisation) -> Standing:
+        s, relaxation, targets, progress = self._backend.scalars, state.relaxation, state.targets, state.progress
+        stationarity, defect, shift, _, costate = model.residuals
+        residual = s.maximum(stationarity / s.maximum(costate / self._large_costate, 1.0), defect)
+        is_stuck = progress.idle_steps >= _MOST_IDLE_STEPS
+        needs_update = (shift > targets.accuracy) | (relaxation.smoothing > 0)
+        is_early = needs_update & self.outer.is_enough(relaxation, targets, progress, shift)
+        is_inner_done = self.outer.is_inner_done(targets, progress, residual) | is_early | is_stuck
+        is_settled = (shift <= self._options.tol) & (relaxation.smoothing == 0)
+        return Standing(residual, is_stuck, is_inner_done, is_settled)
+
+    def _outer_step(self, state: State, model: Linearisation, standing: Standing, verdict: Verdict) -> State:
+        backend, targets = self._backend, state.targets
+        state = state._replace(
+            targets=backend.cond(
+                verdict.wants_more, lambda: self.outer.refined(targets, verdict.accuracy), lambda: targets
+            ),
+            progress=state.progress._replace(
+                damping=backend.scalars.where(standing.is_stuck | verdict.wants_more, 0.0, state.progress.damping)
+            ),
+        )
+        # They become the estimates, which must outlive the kernel's workspace.
+        multipliers = backend.xp.asarray(model.evaluation.multipliers, copy=True)
+        return self._updated(state, multipliers, model.residuals.shift, standing.is_stuck & standing.is_settled)
+
+    def _inner_step(self, instance: Instance, state: State, model: Linearisation, verdict: Verdict) -> State:
+        """A plan that has passed the audit takes no step if its own tree LQR confirms it."""
+        is_confirming, solved = verdict.status == CONFIRMING, self._newton.solve(instance, state, model)
+        status = self._judge.confirmed(state, verdict.negligible, solved.repair > 0, solved.curvature)
+        state = state._replace(status=self._backend.scalars.where(is_confirming, status, RUNNING), policy=solved.policy)
+        return self._backend.cond(
+            state.status == RUNNING, lambda: self._moved(instance, state, model, solved, is_confirming), lambda: state
+        )
+
+    def _moved(
+        self, instance: Instance, state: State, model: Linearisation, solved: Solved, was_confirming: Scalar
+    ) -> State:
+        backend, outer = self._backend, self.outer
+        point, estimates, gap, progress = self._newton.step(instance, state, model, solved, state.report.kkt_residual)
+        smoothing = outer.smoothing_after_step(state.relaxation.smoothing, state.targets, progress)
+        state = state._replace(
+            point=point,
+            relaxation=state.relaxation._replace(estimates=estimates, smoothing=smoothing),
+            kink_duals=self.rounder.duals_after(instance, state, point, progress.step),
+            targets=state.targets._replace(refinements=state.targets.refinements + was_confirming),
+            progress=progress,
+            confirmed_at=backend.scalars.where(was_confirming, model.merit.lagrangian, state.confirmed_at),
+        )
+        # While the kinks are rounded, the multipliers that the step predicts serve, and save a linearisation.
+        predicted_shift = gap / state.relaxation.penalty
+        is_ready = (smoothing > 0) & outer.is_enough(state.relaxation, state.targets, progress, predicted_shift)
+        return backend.cond(is_ready, lambda: self._updated(state, point.duals, predicted_shift), lambda: state)
 
     def _updated(self, state: State, multipliers: Array, shift: Scalar, is_stalled: Scalar = False) -> State:
         relaxation, targets = self.outer.update(state.relaxation, state.targets, multipliers, shift, is_stalled)
-        fresh = state.progress._replace(best_residual=math.inf, gain=0.0, short_steps=0, idle_steps=0)
-        return state._replace(relaxation=relaxation, targets=targets, progress=fresh)
+        progress = state.progress.afresh()._replace(gain=0.0, short_steps=0)
+        return state._replace(relaxation=relaxation, targets=targets, progress=progress)

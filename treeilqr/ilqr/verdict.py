@@ -1,6 +1,5 @@
 """Decide whether a solve is over, and how it ended."""
 
-import math
 from typing import NamedTuple
 
 from treeilqr.backend import Backend, Instance, Linearisation
@@ -33,8 +32,9 @@ class Standing(NamedTuple):
 
 class Verdict(NamedTuple):
     status: Scalar
-    accuracy: Scalar = math.inf
-    """Finite if the scaled residuals are within `tol`, but the audit asks for more."""
+    wants_more: Scalar = False
+    accuracy: Scalar = 0.0
+    """Whether the scaled residuals are within `tol`, but the audit asks for more; and for what."""
     negligible: Scalar = 0.0
     """A change of the cost that does not count."""
 
@@ -77,7 +77,7 @@ class Judge:
         retry = s.where((status > _INFEASIBLE) & s.logical_not(is_at_precision), GUARDING, status)
         return s.where(may_restart, s.where(is_caught | (status == _INFEASIBLE), RESTARTING, retry), status)
 
-    def confirmed(self, state: State, negligible: Scalar, repair: Scalar, decrease: Scalar) -> Scalar:
+    def confirmed(self, state: State, negligible: Scalar, is_repaired: Scalar, decrease: Scalar) -> Scalar:
         """The status of an audited plan, from its own tree LQR: that must be convex, and promise no more gain."""
         s = self._backend.scalars
         is_last = state.targets.refinements >= _MOST_REFINEMENTS
@@ -85,9 +85,9 @@ class Judge:
         is_flat = (state.report.lagrangian >= state.confirmed_at - negligible) & (
             state.report.kkt_residual <= negligible
         )
-        is_done = is_flat | (decrease <= negligible * s.where(is_last | (repair > 0), _LENIENCE, 1.0))
+        is_done = is_flat | (decrease <= negligible * s.where(is_last | is_repaired, _LENIENCE, 1.0))
         # A nudge that led back to the same cost shows that the plan is no saddle.
-        is_doubtful = (repair > 0) & (state.report.lagrangian < state.nudged_at - 10 * negligible)
+        is_doubtful = is_repaired & (state.report.lagrangian < state.nudged_at - 10 * negligible)
         otherwise = s.where(is_last, _STALLED, self._running(state))
         return s.where(is_done, s.where(is_doubtful, NUDGING, _CONVERGED), otherwise)
 
@@ -110,5 +110,5 @@ class Judge:
         accuracy = s.minimum(state.targets.accuracy / 10, 1 / s.maximum(audit.need, 1.0))
         status = s.where(is_final, s.where(audit.n_coarse == 0, CONFIRMING, _STALLED), self._running(state))
         return Verdict(
-            s.where(s.isfinite(audit.gap), status, _NOT_FINITE), s.where(is_final, math.inf, accuracy), negligible
+            s.where(s.isfinite(audit.gap), status, _NOT_FINITE), s.logical_not(is_final), accuracy, negligible
         )

@@ -165,10 +165,12 @@ class Params:
     def __getitem__(self, name: str) -> Any:
         return self.__getattr__(name)
 
-    def _mapped(self, convert: Callable[[Any], Any]) -> "Params":
-        converted = Params({}, self._flat)
-        converted._values = {name: convert(value) for name, value in self._values.items()}
-        return converted
+
+def mapped(params: Params, convert: Callable[[Any], Any]) -> Params:
+    """Not a method, whose name a parameter might want."""
+    converted = Params({}, params._flat)
+    converted._values = {name: convert(value) for name, value in params._values.items()}
+    return converted
 
 
 class Samples(NamedTuple):

@@ -7,6 +7,8 @@ from typing import Any
 
 import casadi as ca
 
+from treeilqr.backend.operations import ELEMENTARY
+
 
 def root(square: Any) -> Any:
     """The square root of a sum of squares. At zero it has slope 0, where `sqrt` would give NaN."""
@@ -68,9 +70,6 @@ def _times_log(a: Any, logarithm: Any) -> Any:
 
 _minimum, _maximum = _keeping_nan(ca.fmin), _keeping_nan(ca.fmax)
 
-_SAME_NAME = ("sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh")
-_SAME_NAME_TOO = ("sign", "copysign", "floor", "ceil", "fmin", "fmax", "fabs", "erf", "hypot")
-
 _SPECIAL: dict[str, Callable[..., Any]] = {
     "erfc": lambda a: 1 - ca.erf(a),
     "erfinv": _erfinv,
@@ -96,8 +95,7 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **_SPECIAL,
-    **{name: getattr(ca, name) for name in _SAME_NAME + _SAME_NAME_TOO},
-    **{f"arc{name}": getattr(ca, f"a{name}") for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
+    **{function.numpy: getattr(ca, function.casadi) for function in ELEMENTARY.values() if function.numpy},
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
@@ -118,7 +116,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "radians": lambda a: a * (math.pi / 180),
     "rad2deg": lambda a: a * (180 / math.pi),
     "degrees": lambda a: a * (180 / math.pi),
-    "absolute": ca.fabs,
+    "fabs": ca.fabs,
     "minimum": _minimum,
     "maximum": _maximum,
     "clip": lambda a, lower, upper: _minimum(_maximum(a, lower), upper),

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from treeilqr.backend import Tape
-from treeilqr.backend.tape import COMPARISONS
+from treeilqr.backend.operations import COMPARISONS
 from treeilqr.model.elementwise import root
 from treeilqr.model.lowering import Special, column, from_tape
 

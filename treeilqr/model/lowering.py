@@ -7,26 +7,25 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from treeilqr.backend.tape import ARITHMETIC, COMPARISONS, Tape, array_operations
+from treeilqr.backend.operations import ARITHMETIC, COMPARISONS, ELEMENTARY
+from treeilqr.backend.tape import Tape, array_operations
 from treeilqr.model.elementwise import ELEMENTWISE
 from treeilqr.model.symbols import TraceError
 
 _RENAMED = {
     **{"ADD": "add", "SUB": "subtract", "MUL": "multiply", "DIV": "divide", "NEG": "negative"},
     **{"LT": "less", "LE": "less_equal", "EQ": "equal", "NE": "not_equal", "IF_ELSE_ZERO": "when"},
-    **{"FABS": "abs", "FMIN": "minimum", "FMAX": "maximum", "POW": "pow", "CONSTPOW": "pow"},
+    **{"POW": "pow", "CONSTPOW": "pow"},
 }
-_SAME_NAME = (
-    *("sign", "copysign", "floor", "ceil", "sqrt", "hypot", "exp", "expm1", "log", "log1p", "erf"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
-)
-_DIRECT = {getattr(ca, f"OP_{code}"): name for code, name in (_RENAMED | {n.upper(): n for n in _SAME_NAME}).items()}
+_IN_CASADI = {name: function.casadi for name, function in ELEMENTARY.items() if function.casadi}
+_CODES = _RENAMED | {theirs.upper(): name for name, theirs in _IN_CASADI.items() if name != "pow"}
+_DIRECT = {getattr(ca, f"OP_{code}"): name for code, name in _CODES.items()}
 _ON_NUMBERS = array_operations(np, np.asarray, [np.zeros(0)])
 _ON_SYMBOLS: dict[str, Any] = {
     **ARITHMETIC,
     **COMPARISONS,
-    **{name: getattr(ca, name) for name in _SAME_NAME},
-    **{"abs": ca.fabs, "minimum": ca.fmin, "maximum": ca.fmax, "pow": ca.power, "constant": ca.SX},
+    **{name: getattr(ca, theirs) for name, theirs in _IN_CASADI.items()},
+    "constant": ca.SX,
     **{"trunc": ELEMENTWISE["trunc"], "round": ELEMENTWISE["rint"], "when": lambda c, a: ca.if_else(c, a, 0)},
 }
 

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from treeilqr.backend.tape import Tape, array_operations
-from treeilqr.model.definition import Params
+from treeilqr.model.definition import Params, mapped
 from treeilqr.model.interception import mentions_casadi
 
 _FAR_OUT = 30
@@ -42,7 +42,7 @@ def readings(
             try:
                 with warnings.catch_warnings(), np.errstate(all="ignore"):
                     warnings.simplefilter("ignore")
-                    result = function(*map(as_vector, vectors), p if as_param is np.array else p._mapped(as_param))
+                    result = function(*map(as_vector, vectors), p if as_param is np.array else mapped(p, as_param))
                     results.append(_as_numbers(result))
             except Exception as error:
                 results.append(error)

@@ -11,8 +11,8 @@ import numpy as np
 
 from treeilqr import checks
 from treeilqr.backend import Tape
-from treeilqr.backend.tape import COMPARISONS
-from treeilqr.model.definition import Params
+from treeilqr.backend.operations import COMPARISONS
+from treeilqr.model.definition import Params, mapped
 from treeilqr.model.interception import intercepting, mentions_casadi, quiet_casadi
 from treeilqr.model.lowering import to_tape
 from treeilqr.model.readings import Reading, disagreement, readings
@@ -99,7 +99,7 @@ def _attempts(
         yield context, [*(vector.copy() for vector in vectors), p]
     # A model written for CasADi may use what only its matrices have, such as x.size1() or x[:2, 0].
     if failure is None or not _passes_through(failure, "numpy.matrixlib"):
-        for params in (p, p._mapped(matrix)):
+        for params in (p, mapped(p, matrix)):
             yield intercepting(function), [*map(matrix, vectors), params]
 
 

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from treeilqr import checks
-from treeilqr.border.records import Request, WarmStart
+from treeilqr.border.answer import Answer
+from treeilqr.border.records import Request, Result, WarmStart
 from treeilqr.mpc.shifting import Shifter
-from treeilqr.solution import Solution
-from treeilqr.solver import Solver
+from treeilqr.solution import Solution, as_guess
+from treeilqr.solver import Solver, engine_of
 from treeilqr.status import Status
 
 _log = logging.getLogger("treeilqr")
@@ -63,52 +64,53 @@ class Controller:
 
         The keywords are those of `Solver.solve`. A `guess` or a `u_prev` replaces the controller's own.
         """
-        solver, backend, began = self.solver, self.solver.backend, time.perf_counter()
+        solver, engine, backend, began = self.solver, engine_of(self.solver), self.solver.backend, time.perf_counter()
         x = checks.real_array("x", backend.to_numpy(x) if backend.owns(x) else x)
         x = checks.state_vector("x", x, solver.problem.nx)
         if arguments.get("u_prev") is None:
             arguments["u_prev"] = self._u_prev
         plan = self._advanced(x)
         with backend.context():
-            request = solver._read(x, **arguments)
-            self.solution = self._solve(request, plan if arguments.get("guess") is None else None, began)
-            is_steered = False
-            if self._has_failed(self.solution) and self.solution.status != Status.NOT_FINITE:
-                least = solver._violating_least(request, self.solution, began)
-                self.solution, is_steered = least or self.solution, least is not None
+            request = engine.arguments.read(x, False, **arguments | {"guess": as_guess(arguments.get("guess"))})
+            answer, least = self._solve(request, plan if arguments.get("guess") is None else None, began), None
+            if self._has_failed(answer) and answer.result.code != Status.NOT_FINITE:
+                least = engine.violating_least(request, answer, began)
 
-        solution = self.solution.to_numpy()
-        self.fell_back = self._has_failed(solution)
-        if self.fell_back and not is_steered:
-            u, self._remedy = self._fallback(request, plan, solution)
+        self.solution, answer = Solution(least or answer), (least or answer).to_numpy()
+        result = answer.result
+        self.fell_back = self._has_failed(answer)
+        if self.fell_back and least is None:
+            u, self._remedy = self._fallback(request, plan, result)
             self._plan = plan
             self._failures += bool(np.isfinite(x).all())
         else:
-            u, self._remedy = solution.u[0], " The input is that of the plan that violates least." * self.fell_back
-            self._plan, self._failures = _Plan(solution._warm_start(), solution.gains, solution.scales.x, 0), 0
-        if solution.status > Status.MAX_ITERATIONS:
+            u, self._remedy = result.u[0], " The input is that of the plan that violates least." * self.fell_back
+            self._plan, self._failures = _Plan(answer.warm_start(), result.gains, answer.scales().x, 0), 0
+        if result.code > Status.MAX_ITERATIONS:
             _log.warning("%s", self.report)
-        self._u_prev = solver._arguments.admissible(u.astype(np.float64), request)
+        self._u_prev = engine.arguments.admissible(u.astype(np.float64), request)
         return self._u_prev.copy()
 
-    def _has_failed(self, solution: Solution) -> bool:
-        status = solution.status
+    def _has_failed(self, answer: Answer) -> bool:
+        status = answer.result.code
         return status > Status.TIME_LIMIT and not (
-            status == Status.STALLED and solution.violation <= self.solver.options.tol
+            status == Status.STALLED and answer.result.violation <= self.solver.options.tol
         )
 
-    def _solve(self, request: Request, plan: _Plan | None, began: float) -> Solution:
+    def _solve(self, request: Request, plan: _Plan | None, began: float) -> Answer:
         """From the plan. After a jump in the measurement, or if the plan leads to a failure, from nothing."""
-        solve = self.solver._solve_request
+        solve = engine_of(self.solver).solve
         if plan is None:
             return solve(request, began)
         jump = self._jump(request.x0, plan)
         if jump is None:
             warm = solve(request._replace(warm=plan.warm), began)
-            is_in_doubt = self._has_failed(warm) and warm.status != Status.INFEASIBLE and np.isfinite(request.x0).all()
+            is_in_doubt = (
+                self._has_failed(warm) and warm.result.code != Status.INFEASIBLE and np.isfinite(request.x0).all()
+            )
             return solve(request, began) if is_in_doubt else warm
         fresh = solve(request, began)
-        if fresh.converged:
+        if fresh.result.code == Status.CONVERGED:
             return fresh
         # There may be no time for a cold start. If an angle has wrapped, the plan is still right once it is moved.
         return solve(request._replace(warm=plan.warm._replace(x=plan.warm.x + jump)), began)
@@ -134,7 +136,7 @@ class Controller:
         gains = plan.gains[self._shifter.sources(first)]
         return _Plan(self._shifter.shifted(plan.warm, first), gains, plan.x_scale, plan.age + 1)
 
-    def _fallback(self, request: Request, plan: _Plan | None, failed: Solution) -> tuple[np.ndarray, str]:
+    def _fallback(self, request: Request, plan: _Plan | None, failed: Result) -> tuple[np.ndarray, str]:
         if plan is not None:
             u, source = plan.warm.u[0], f"the last good plan, made {plan.age} step{'s' * (plan.age > 1)} ago"
             # One odd measurement may be a glitch. A second is a disturbance, which the plan's feedback answers.
@@ -143,7 +145,7 @@ class Controller:
             if self._failures and np.isfinite(corrected).all():
                 return corrected, f" The input is that of {source}, with its feedback."
             return u, f" The input is that of {source}."
-        if failed.status != Status.NOT_FINITE and np.isfinite(failed.u[0]).all():
+        if failed.code != Status.NOT_FINITE and np.isfinite(failed.u[0]).all():
             return failed.u[0], " There is no good plan to fall back on, so the input is that of the failed one."
         held = np.where(np.isfinite(request.u_prev), request.u_prev, 0.0 if self._u_prev is None else self._u_prev)
         return held, " There is no good plan to fall back on, so the previous input is held."

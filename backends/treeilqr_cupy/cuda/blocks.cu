@@ -4,9 +4,6 @@
 constexpr int AFFINE = NX + 1, COLUMNS = NZ + 1;
 constexpr int VALUE = NX * AFFINE, EDGE = NX * COLUMNS, COST = NZ * COLUMNS;
 
-// `p` waits in `costates` and `k` in `u`, until the node's state is known.
-struct Plan { real *x, *u, *costates, *K, *P; };
-
 __device__ real cost_entry(const Lqr& lqr, Index node, bool is_leaf, int entry) {
   const real *Q = lqr.Q + node * NX * NX, *R = lqr.R + node * NU * NU, *M = lqr.M + node * NU * NX;
   const int i = entry / COLUMNS, j = entry % COLUMNS, a = i - NX, b = j - NX;

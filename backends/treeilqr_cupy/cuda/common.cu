@@ -1,4 +1,4 @@
-// What every kernel shares. The host puts `real`, NX and NU before this file.
+// What every kernel shares. The host puts `real`, NX, NU, `Lqr` and `Plan` before this file.
 //
 // A kernel is a function of one item of one member of a batch. The host wraps each call in a `__global__` function,
 // which finds the item and the member's arguments. Kernels that work with a whole block also get its scratch memory.
@@ -8,9 +8,7 @@ typedef long long Index;
 constexpr int NZ = NX + NU;
 constexpr real EPSILON = sizeof(real) == 8 ? 2.220446049250313e-16 : 1.1920929e-7;
 
-// The structs of all files match the named tuples that the host passes for them.
-struct Lqr { real *A, *B, *Q, *R, *c, *M, *q, *r; };
-
+// The structs of all files match the tuples that the host passes for them.
 struct Tree {
   const Index *starts, *children;
   Index n_nodes;
@@ -24,8 +22,6 @@ __device__ inline bool is_finite(real a) { return a * 0 == 0; }
 
 // As in NumPy, a NaN on either side gives NaN.
 __device__ inline real maximum(real a, real b) { return a > b || a != a ? a : b; }
-__device__ inline real minimum(real a, real b) { return a < b || a != a ? a : b; }
-__device__ inline real sign(real a) { return a > 0 ? 1 : a < 0 ? -1 : a; }
 
 // The block's threads share out a loop.
 #define EACH(i, count) for (int i = threadIdx.x; i < (count); i += blockDim.x)
@@ -43,10 +39,10 @@ __device__ void multiply(Left left, Right right, Store store) {
 
 __device__ inline void copy(Index i, const real* source, real* target) { target[i] = source[i]; }
 
-// A block per row of `parts`, in a fixed order so that results repeat. The first `n_sums` are sums, the rest maxima.
-__device__ inline void reduce(Index row, const double* parts, Index length, Index n_sums, double* totals) {
-  const auto join = [&](double a, double b) { return row < n_sums ? a + b : a > b ? a : b; };
-  double total = row < n_sums ? 0 : -1;
+// A block per row of `parts`, in a fixed order so that results repeat. It gives their sum or their maximum.
+__device__ inline void reduce(Index row, const double* parts, Index length, bool is_sum, double* totals) {
+  const auto join = [&](double a, double b) { return is_sum ? a + b : a > b ? a : b; };
+  double total = is_sum ? 0 : -1;
   for (Index i = threadIdx.x; i < length; i += blockDim.x) total = join(total, parts[row * length + i]);
   for (unsigned half = blockDim.x / 2; half > 0; half /= 2) {
     if (half <= threadIdx.x && threadIdx.x < 2 * half) shared_memory[threadIdx.x] = total;

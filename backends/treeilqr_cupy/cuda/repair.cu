@@ -69,6 +69,7 @@ __device__ void repair(Index node, real* scratch, const real* share, Lqr lqr, do
       [&](int i, int k) { return V[k * NZ + i] * maximum(least - H[k * NZ + k], 0); },
       [&](int k, int j) { return V[k * NZ + j]; },
       [&](int i, int j, real deficit) {
-        if (i >= NX || j < NX) stored(i, j) += (real)part * deficit;
+        // Between the Hessian's blocks nothing clears the workspace, so no NaN may be left there.
+        if ((i >= NX || j < NX) && is_finite(deficit)) stored(i, j) += (real)part * deficit;
       });
 }

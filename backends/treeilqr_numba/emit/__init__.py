@@ -1,1 +1,0 @@
-"""The kernels, as Python that writes LLVM IR for fixed sizes."""

@@ -1,1 +1,0 @@
-"""Write, compile, cache and call LLVM functions. Nothing here knows about control problems."""

@@ -1,0 +1,79 @@
+"""Scales are found at the guess, which can mislead. So a doubtful verdict is tried again in scales that suit better."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from treeilqr.backend.kernels import Array
+from treeilqr.border.answer import Answer
+from treeilqr.border.records import Entry, Request, Result, WarmStart
+from treeilqr.status import Status
+
+_MOST_TRIES = 3
+_UNSUITED_DECADES = 1
+_LEAST_COST_SIZE, _MOST_REACH = 1e-3, 100.0
+"""In scaled units."""
+
+
+def is_doubted(request: Request, answer: Answer) -> Any:
+    """Per member, whether the scales may have led to a wrong verdict. A compiled function has no second try."""
+    result, backend = answer.result, answer.origin.backend
+    if not answer.origin.options.adaptive or backend.is_traced(result.code):
+        return False
+    figures = result.code, result.cost_size, result.reach
+    code, cost_size, reach = map(backend.to_numpy, figures) if result.x.ndim > 2 else figures
+    # A warm start that rests at its goal has no cost to speak of, and its scales have proved themselves.
+    is_dwarfed = (cost_size < _LEAST_COST_SIZE) & (request.warm.scales is None)
+    return (code > Status.TIME_LIMIT) | ((code == Status.CONVERGED) & (is_dwarfed | (reach > _MOST_REACH)))
+
+
+def review(
+    request: Request,
+    first: Answer,
+    enter: Callable[[Request], tuple[Entry, Array]],
+    solve: Callable[[Entry, Array], Answer],
+) -> Answer:
+    """The answer to believe. All the tries share `max_iterations`."""
+    options, best, last = first.origin.options, first, first
+    for _ in range(_MOST_TRIES):
+        if not is_doubted(request, last) or last.result.iterations >= options.max_iterations:
+            break
+        used = last.on_host(last.outcome.scales)
+        for guess in _guesses(request, last):
+            request = request._replace(warm=WarmStart(*guess))
+            entry, scales = enter(request)
+            if np.abs(np.log10(scales / used)).max() > _UNSUITED_DECADES:
+                break
+        else:
+            break
+        new = solve(entry._replace(spent=float(last.result.iterations)), scales)
+        last = new._replace(history=[*last.history, *new.history])
+        if _overrules(last.result, best.result, options.tol):
+            best = last
+        elif best.result.code == Status.CONVERGED:
+            break
+    return best if best is last else best.with_result(iterations=last.result.iterations)._replace(history=last.history)
+
+
+def _guesses(request: Request, last: Answer) -> list[tuple[Array, ...]]:
+    """The guess, if its scales were kept from another solve; and then the plan that was reached."""
+    if not np.isfinite(request.x0).all():
+        return []
+    has_plan = last.result.code != Status.NOT_FINITE
+    return [request.warm[:2]] * (request.warm.scales is not None) + [_without_noise(last)] * has_plan
+
+
+def _without_noise(answer: Answer) -> tuple[Array, Array]:
+    """The plan, with zeros where only rounding errors are left. Those would pass for sizes."""
+    (x, u, *_), scales, eps = answer.warm_start(), answer.scales(), np.finfo(answer.origin.backend.dtype).eps
+    return np.where(np.abs(x) < eps * scales.x, 0, x), np.where(np.abs(u) < eps * scales.u, 0, u)
+
+
+def _overrules(new: Result, old: Result, tol: float) -> bool:
+    if old.code != Status.CONVERGED:
+        return new.code == Status.CONVERGED or old.code != Status.INFEASIBLE
+    # A try that is cut short can vouch for neither plan.
+    is_cut_short = new.code in (Status.MAX_ITERATIONS, Status.TIME_LIMIT)
+    is_cheaper = (new.code == Status.CONVERGED or new.violation <= tol) and new.cost < old.cost - tol * abs(old.cost)
+    return is_cut_short or is_cheaper

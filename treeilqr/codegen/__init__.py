@@ -1,0 +1,56 @@
+"""One code generator for the bundled backends. It is not part of the stable interface: see docs/architecture.md."""
+
+from treeilqr.codegen.c import CPrinter
+from treeilqr.codegen.calls import CompiledNodeKernels, compiled_formula, operations_per_node
+from treeilqr.codegen.ir import Code, Module
+from treeilqr.codegen.kernel import Kernel, Links, Task
+from treeilqr.codegen.kernels.formula import formula_kernel
+from treeilqr.codegen.kernels.riccati import NOT_FINITE, SOLVED, Riccati, Stretch, lqr_result
+from treeilqr.codegen.numbers import Number
+from treeilqr.codegen.program import OVERWRITTEN_MESSAGE, HostProgram, Program, aligned
+from treeilqr.codegen.records import NUMBER, Plan, Records, Rows, leaves
+from treeilqr.codegen.staging import CONSTANTS, NUMBERS, RECORD, Candidate, Handle, Recipe, Stage
+from treeilqr.codegen.values import BOOL, DOUBLE, INDEX, Block, Machine, Pointer, Type, Value
+
+__all__ = [
+    "BOOL",
+    "CONSTANTS",
+    "DOUBLE",
+    "INDEX",
+    "NOT_FINITE",
+    "NUMBER",
+    "NUMBERS",
+    "OVERWRITTEN_MESSAGE",
+    "RECORD",
+    "SOLVED",
+    "Block",
+    "CPrinter",
+    "Candidate",
+    "Code",
+    "CompiledNodeKernels",
+    "Handle",
+    "HostProgram",
+    "Kernel",
+    "Links",
+    "Machine",
+    "Module",
+    "Number",
+    "Plan",
+    "Pointer",
+    "Program",
+    "Recipe",
+    "Records",
+    "Riccati",
+    "Rows",
+    "Stage",
+    "Stretch",
+    "Task",
+    "Type",
+    "Value",
+    "aligned",
+    "compiled_formula",
+    "formula_kernel",
+    "leaves",
+    "lqr_result",
+    "operations_per_node",
+]

@@ -1,0 +1,206 @@
+"""Small dense algebra on rows that are cut into vectors.
+
+With vectors, the loops are written out in tiles that fill the registers. Without, they stay loops, so an index may
+be an integer or a `Value`.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from treeilqr.codegen.ir import ALL, Code
+from treeilqr.codegen.values import Pointer, Type, Value
+
+
+def fitting_width(size: int, lanes: int) -> int:
+    """The narrowest vector that holds `size` numbers, or else the widest that there is."""
+    return min(lanes, 1 << (size - 1).bit_length())
+
+
+def pieces(code: Code, size: int, width: int) -> Iterator[tuple[Any, Any, int]]:
+    """A loop over a row's vectors. It gives each one's number, first entry and count of entries."""
+    for v in code.range(0, -(-size // width), unroll=ALL):
+        yield (v, v, 1) if width == 1 else (v, v * width, min(width, size - v * width))
+
+
+class Span(NamedTuple):
+    """A `range` whose ends may be values."""
+
+    first: Any
+    end: Any
+    step: int = 1
+
+
+class Region(NamedTuple):
+    rows: Span
+    vectors: Span
+
+
+class Part(NamedTuple):
+    """`size` numbers in memory, which go to a row from `column` on."""
+
+    source: Pointer
+    column: int
+    size: int
+
+
+class Product(NamedTuple):
+    """`Σ left(i, j) * right[j, v]` over the `terms` j."""
+
+    left: Callable[[Any, Any], Value]
+    right: "Matrix"
+    terms: Span
+    ahead: Iterator[Pointer] | None = None
+    """Meanwhile each tile prefetches a cache line per term, from the next of these on."""
+
+
+class Matrix:
+    """On the stack, with rows padded to whole vectors. `matrix[i, v]` is one vector of a row."""
+
+    def __init__(self, code: Code, n_rows: int, n_columns: int, width: int) -> None:
+        self._code, self.width, self.type = code, width, Type(code.real.element, width)
+        self.vectors = Span(0, -(-n_columns // width))
+        self._vectors = code.array(self.type, n_rows * self.vectors.end)
+        self._scalars = self._vectors.of(code.real)
+
+    @classmethod
+    def of_scalars(cls, code: Code, scalars: Sequence[Value]) -> "Matrix":
+        """One row, in the widest vectors."""
+        row = cls(code, 1, len(scalars), code.lanes)
+        for v in range(row.vectors.end):
+            row[0, v] = code.vector(scalars[v * code.lanes : (v + 1) * code.lanes], code.lanes)
+        return row
+
+    @classmethod
+    def of_memory(cls, code: Code, source: Pointer, size: int, width: int) -> "Matrix":
+        row = cls(code, 1, size, width)
+        for v, start, count in pieces(code, size, width):
+            row[0, v] = (source + start).load(width, count)
+        return row
+
+    def __getitem__(self, place: tuple[Any, Any]) -> Value:
+        return self._vectors[place[0] * self.vectors.end + place[1]]
+
+    def __setitem__(self, place: tuple[Any, Any], vector: Any) -> None:
+        self._vectors[place[0] * self.vectors.end + place[1]] = vector
+
+    def row(self, i: Any) -> Pointer:
+        """Its single entries."""
+        return self._scalars + i * (self.vectors.end * self.width)
+
+    def store_row(self, i: Any, target: Pointer, size: int) -> None:
+        for v, start, count in pieces(self._code, size, self.width):
+            (target + start).store(self[i, v], count)
+
+    def set_row(self, i: Any, *parts: Part) -> None:
+        for v in self._code.range(*self.vectors, unroll=ALL):
+            self[i, v] = self.packed(v, *parts)
+
+    def packed(self, v: Any, *parts: Part) -> Value:
+        """Vector `v` of a row that is made of `parts`, and is zero elsewhere."""
+        code, width = self._code, self.width
+        if isinstance(v, Value):
+            entry = code.variable(self.type)
+            for source, column, size in parts:
+                with code.when((v >= column) & (v < column + size)):
+                    entry.value = source[v - column]
+            return entry.value
+        vector, first = code.value(0, self.type), v * width
+        for source, column, size in parts:
+            start, end = max(first, column), min(first + width, column + size)
+            if start < end:
+                loaded = (source + (start - column)).load(width, end - start, start - first)
+                blend = [lane + width * (start <= first + lane < end) for lane in range(width)]
+                vector = loaded if start == first else vector.shuffle(blend, loaded)
+        return vector
+
+    def add(self, region: Region, product: Product, start: Callable[[Any, Any], Value] | None = None) -> None:
+        """Within `region`, the matrix becomes `product` plus itself, or plus `start(i, v)`."""
+        code, (left, right, terms, ahead) = self._code, product
+        for rows, vectors, unroll in _tiles(code, region):
+            sums = [[code.variable(self.type, start(i, v) if start else self[i, v]) for v in vectors] for i in rows]
+            wanted = next(ahead, None) if ahead else None
+            for j in code.range(*terms, unroll=unroll):
+                if wanted:
+                    (wanted + j * cache_line(code)).prefetch()
+                factors = [right[j, v] for v in vectors]
+                for i, totals in zip(rows, sums, strict=True):
+                    scalar = code.value(left(i, j), self.type)
+                    for total, factor in zip(totals, factors, strict=True):
+                        total.value += scalar * factor
+            for i, totals in zip(rows, sums, strict=True):
+                for v, total in zip(vectors, totals, strict=True):
+                    self[i, v] = total.value
+
+
+def cache_line(code: Code) -> int:
+    """In reals."""
+    return 8 if code.real.element == "float64" else 16
+
+
+def _tiles(code: Code, region: Region) -> Iterator[tuple[Sequence[Any], Sequence[Any], int]]:
+    """Rows and vectors whose sums fit the registers, and how many terms are worth writing out."""
+    if code.lanes == 1:
+        yield from (([i], [v], 1) for i in code.range(*region.rows) for v in code.range(*region.vectors))
+        return
+    rows, vectors, registers = range(*region.rows), range(*region.vectors), code.machine.registers
+    if registers > 16:
+        most_columns, most_unrolled_products = 6, 256
+    else:
+        most_columns = 3 if len(rows) > 1 else 7  # a lone row has room for 7 sums, their 7 factors and the scalar
+        most_unrolled_products = 24  # a longer sum spills the registers and outgrows the instruction cache
+    for columns in _even_parts(vectors, most_columns):
+        for tile in _even_parts(rows, min(12, (registers - len(columns) - 1) // len(columns))):
+            yield tile, columns, most_unrolled_products // (len(rows) * len(vectors))
+
+
+def _even_parts(items: Sequence[int], most: int) -> list[Sequence[int]]:
+    count = -(-len(items) // most)
+    return [items[len(items) * part // count : len(items) * (part + 1) // count] for part in range(count)]
+
+
+def _exchange(a: Value, b: Value, block: int) -> tuple[Value, Value]:
+    """Swap the odd blocks of `a` with the even blocks of `b`."""
+    width = a.type.lanes
+    first = [lane - block + width if lane & block else lane for lane in range(width)]
+    return a.shuffle(first, b), a.shuffle([lane + block for lane in first], b)
+
+
+def transposed(rows: Sequence[Value]) -> list[Value]:
+    """Of a square tile. Missing rows count as zero."""
+    width = rows[0].type.lanes
+    tile = [*rows, *[rows[0].code.value(0, rows[0].type)] * (width - len(rows))]
+    block = 1
+    while block < width:
+        for i in range(width):
+            if not i & block:
+                tile[i], tile[i + block] = _exchange(tile[i], tile[i + block], block)
+        block *= 2
+    return tile
+
+
+def _lane_sums(vectors: Sequence[Value]) -> Value:
+    """A vector whose lane `i` is the sum of the lanes of `vectors[i]`."""
+    width, block = vectors[0].type.lanes, 1
+    zero = vectors[0].code.value(0, vectors[0].type)
+    while block < width:
+        pairs = zip(vectors[::2], [*vectors[1::2], zero], strict=False)
+        vectors = [first + second for first, second in (_exchange(a, b, block) for a, b in pairs)]
+        block *= 2
+    return vectors[0]
+
+
+def affine(
+    code: Code, result: Pointer, size: int, offset: Pointer, *terms: tuple[Pointer, int, Matrix]
+) -> Iterator[Value]:
+    """`result = offset + Σ matrix @ vector` over `terms` of `(matrix, n_columns, vector)`. Yields each piece."""
+    kind = terms[0][2].type
+    for _, start, count in pieces(code, size, kind.lanes):
+        totals = [code.variable(kind, -0.0) for _ in range(count)]  # adding to 0.0 could not be left out
+        for lane, total in enumerate(totals):
+            for matrix, n_columns, vector in terms:
+                row = matrix + (start + lane) * n_columns
+                for v, column, n in pieces(code, n_columns, kind.lanes):
+                    total.value += (row + column).load(kind.lanes, n) * vector[0, v]
+        piece = _lane_sums([total.value for total in totals]) + (offset + start).load(kind.lanes, count)
+        (result + start).store(piece, count)
+        yield piece

@@ -1,0 +1,148 @@
+"""From a checked request to an answer: what the solver and the controller share."""
+
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from treeilqr.backend import Backend, NumpyBackend, map_nested
+from treeilqr.backend.kernels import Array
+from treeilqr.border.answer import Answer, with_plain_scalars
+from treeilqr.border.arguments import ArgumentReader
+from treeilqr.border.crossing import Crossing
+from treeilqr.border.entry import EntryMaker
+from treeilqr.border.messages import explained
+from treeilqr.border.prepared import Prepared
+from treeilqr.border.records import Entry, Outcome, Request, Result, WarmStart
+from treeilqr.border.review import is_doubted, review
+from treeilqr.border.scaling import scaling
+from treeilqr.ilqr.assembly import make_kit, node_kernels
+from treeilqr.ilqr.diagnosis import find_culprit
+from treeilqr.ilqr.driver import Driver
+from treeilqr.ilqr.watch import Watch
+from treeilqr.lqr.methods import lqr_kernel
+from treeilqr.status import Status
+
+_PRICE_OF_VIOLATION = 1e4
+"""In scaled units it outweighs any cost."""
+
+
+class Engine:
+    """It is built and called inside `backend.context()`."""
+
+    def __init__(self, prepared: Prepared, method: str) -> None:
+        self.prepared, self._origin = prepared, prepared.origin()
+        self.arguments, self.enter = ArgumentReader(prepared), EntryMaker(prepared)
+        _, model, structure, rows, options, backend = prepared
+        kernels = node_kernels(backend, structure, model, rows, options.hessian != "gauss-newton")
+        lqr = lqr_kernel(backend, structure, method)
+        self._kit = kit = make_kit(backend, structure, model, rows)
+        self._scaling = scaling(model, rows, options.adaptive, backend.dtype)
+
+        def driver_on(stage: Backend, kernels: Any, lqr: Any) -> Driver:
+            return Driver(stage, kernels, lqr, options, kit)
+
+        def whole_solve(stage: Backend, kernels: Any, lqr: Any) -> Callable[[Entry], Result]:
+            crossing, driver = Crossing(stage, kit, self._scaling), driver_on(stage, kernels, lqr)
+            return lambda entry: crossing.leave(entry, driver.run(*crossing.enter(entry)))
+
+        # A plugin whose stand-ins know no formulas keeps its kernels, and the loop runs on the host.
+        fuse = backend.fuse_loop if backend.fuses_formulas else partial(Backend.fuse_loop, backend)
+        self._watch = None
+        if Watch.is_needed(options):
+            iterate = fuse(lambda *parts: driver_on(*parts).iterate, kernels, lqr)
+            self._watch = Watch(backend, driver_on(backend, kernels, lqr), iterate, options)
+            crossing = Crossing(backend, kit, self._scaling)
+            self._cross_in, self._cross_out = backend.jit(crossing.enter), backend.jit(crossing.leave)
+        else:
+            run = fuse(whole_solve, kernels, lqr)
+            self._run_one, self._run_batch = backend.jit(run), backend.jit(backend.batched(run, structure.n_nodes))
+
+    def solve(self, request: Request, began: float) -> Answer:
+        return self._reviewed(request, self.try_once(*self.enter(request), began), began)
+
+    def solve_batch(self, request: Request, spread: Callable[[Any], Sequence[Answer]] | None) -> Answer:
+        """`spread` gives each member's `try_once` from the batch's entry and scales. By default they share a run."""
+        backend, inputs = self.prepared.backend, self.enter(request)
+        if spread is None:
+            entry, scales = self._to_backend(inputs)
+            batch = self._answer(inputs[0], Outcome(self._run_batch(entry), entry.share, scales))
+            if not np.any(is_doubted(request, batch)):
+                return batch
+            members: Sequence[Answer] = [batch.member(index) for index in range(request.batch[0])]
+        else:
+            self._refuse_tracing(inputs)
+            members = spread(inputs)
+        members = [self._reviewed(request.member(i), member, time.perf_counter()) for i, member in enumerate(members)]
+        outcome = backend.stack([self._to_backend(member.outcome) for member in members])
+        culprits = ["".join(member.culprits) for member in members]
+        return Answer(outcome, self._origin, culprits, [list(member.history) for member in members])
+
+    def violating_least(self, request: Request, failed: Answer, began: float) -> Answer | None:
+        """The plan that violates the hard rows least, and is best among those; or `None` if that solve fails too."""
+        guess = WarmStart(*failed.warm_start()[:2]) if failed.result.code == Status.INFEASIBLE else request.warm
+        entry, scales = self.enter(request._replace(warm=guess))
+        answer = self.try_once(entry._replace(price=_PRICE_OF_VIOLATION), scales, began)
+        if answer.result.code > Status.TIME_LIMIT:
+            return None
+        is_feasible = answer.result.violation <= self.prepared.options.tol
+        return answer if is_feasible else answer.with_result(code=int(Status.INFEASIBLE))
+
+    def try_once(self, on_host: Entry, scales: Array, began: float) -> Answer:
+        """In these scales, with no review."""
+        entry, kept = self._to_backend((on_host, scales))
+        if self._watch is None:
+            return self._answer(on_host, Outcome(self._run_one(entry), entry.share, kept))
+        self._refuse_tracing(entry)
+        cross_out = partial(self._cross_out, entry)
+        ending, history = self._watch.run(*self._cross_in(entry), float(scales[-1]), began, cross_out)
+        answer = self._answer(on_host, Outcome(cross_out(ending), entry.share, kept))._replace(history=history)
+        if self.prepared.options.verbose:
+            print(explained(answer))
+        return answer
+
+    def _reviewed(self, request: Request, answer: Answer, began: float) -> Answer:
+        return review(request, answer, self.enter, partial(self.try_once, began=began))
+
+    def _answer(self, entry: Entry, outcome: Outcome) -> Answer:
+        backend = self.prepared.backend
+        outcome = with_plain_scalars(outcome, backend)
+        result = outcome.result
+        if backend.is_traced(result):
+            return Answer(outcome, self._origin)
+        if result.x.ndim == 2:
+            culprits = [self._culprit(entry, result.suspect)] if result.code == Status.NOT_FINITE else []
+            return Answer(outcome, self._origin, culprits)
+        culprits = [""] * result.x.shape[0]
+        for member in np.flatnonzero(backend.to_numpy(result.code) == Status.NOT_FINITE).tolist():
+            culprits[member] = self._culprit(Entry(*(part[member] for part in entry)), result.suspect[member, ...])
+        return Answer(outcome, self._origin, culprits)
+
+    def _culprit(self, entry: Entry, suspect: Array) -> str:
+        (statement, model, structure, _, _, backend), host = self.prepared, NumpyBackend()
+        names = [name for name, value in statement.params.items() for _ in range(value.size)]
+        kit = self._kit._replace(roles=backend.to_numpy(self._kit.roles))
+        instance, start = Crossing(host, kit, self._scaling).enter(entry)
+        model = statement.model(host, is_rounded=False) if model.rounding else model
+        (finding, remedy), (at_guess, _) = (
+            find_culprit(host if statement.autodiff == "trace" else backend, structure, model, instance, z, names)
+            for z in (backend.to_numpy(suspect).astype(float), np.hstack(start.point[:2]))
+        )
+        if not finding:
+            return "The iterates overflowed. Check that the cost is bounded below."
+        return f"{finding} {remedy}" + f" The guess is singular too: {at_guess}" * (at_guess not in ("", finding))
+
+    def _to_backend(self, nest: Any) -> Any:
+        asarray = self.prepared.backend.asarray
+        return map_nested(
+            lambda part: asarray(np.asarray(part, order="C")) if isinstance(part, np.ndarray) else part, nest
+        )
+
+    def _refuse_tracing(self, inputs: Any) -> None:
+        if self.prepared.backend.is_traced(inputs):
+            raise ValueError(
+                "executor, max_seconds, verbose and history need the host, so they cannot be used inside a "
+                "compiled function. Leave them out, and bound the time with max_iterations."
+            )
