@@ -39,13 +39,13 @@ def launcher(runner: Any, kernel: Kernel, links: Links) -> Callable[..., Sequenc
     key = kernel.name, kernel.key, kernel.fields, kernel.sums, kernel.maxima
     task = compiler.load(partial(_write_task, kernel), dtype.name, key).address("task")
     pool, chunks = node_chunks(n, kernel.operations, runner.n_threads)
-    n_chunks, n_totals = len(chunks) - 1, kernel.n_totals
+    n_chunks, n_totals, lanes = len(chunks) - 1, kernel.n_totals, host().machine.lanes(dtype.name)
     own = [
         Argument(double, (n_totals,)),
         Argument(double, (n_chunks, n_totals)),
-        Argument(dtype, (n_chunks, kernel.scratch * host().machine.lanes(dtype.name))),
+        Argument(dtype, (runner.n_threads if n_chunks > 1 else 1, kernel.n_vectors(lanes) * lanes)),
     ]
-    fields = [Argument(dtype, None if field.shape is None else (n, *field.shape)) for field in kernel.fields]
+    fields = [Argument(dtype, field.full_shape(n)) for field in kernel.fields]
     plan = _Plan(_run_address(), task, pool, n_chunks, chunks, len(kernel.sums), n_totals, *links)
     call = runner.caller(native(plan, own + fields))
     workspace = runner.workspace(lambda zeros: [zeros(one.shape, one.dtype) for one in own])
@@ -59,12 +59,12 @@ def launcher(runner: Any, kernel: Kernel, links: Links) -> Callable[..., Sequenc
 
 
 def _write_task(kernel: Kernel, module: Module) -> None:
-    code = module.function("task", INDEX.address, INDEX, is_exported=True)
-    words, chunk = Words(code.arguments[0]), code.arguments[1]
+    code = module.function("task", INDEX.address, INDEX, INDEX, is_exported=True)
+    words, chunk, thread = Words(code.arguments[0]), *code.arguments[1:]
     plan = words.plan(_Plan)
     chunks, *links = (table.pointer(INDEX) for table in (plan.chunks, plan.parents, plan.starts, plan.children))
     totals = words.array(_PARTIALS, DOUBLE) + chunk * kernel.n_totals
-    scratch = words.array(_SCRATCH, code.real) + chunk * (kernel.scratch * code.lanes)
+    scratch = words.array(_SCRATCH, code.real) + thread * (kernel.n_vectors(code.lanes) * code.lanes)
     arguments = [
         words.number(index) if field == NUMBER else words.array(index, code.real)
         for index, field in enumerate(kernel.fields, start=_FIELDS)

@@ -28,6 +28,8 @@ _TEMPLATES = {
     "array": "{result} = alloca [{0} x {target}], align 64",
     "offset": "{result} = getelementptr {target}, {0}, {1}",
     "return": "ret {0}\n{label}:",
+    "cut": "{result} = load volatile i1, ptr @never\nbr i1 {result}, label %{label}.0, label %{label}\n"
+    "{label}.0:\nret i64 0\n{label}:",
     "retype": "",
     "table": "",
     # For the threads alone.
@@ -48,7 +50,7 @@ def llvm_text(module: Module) -> str:
         f"[{', '.join(f'{_type(kind)} {_literal(number, kind)}' for number in numbers)}]"
         for (kind, numbers), name in module.tables.items()
     ]
-    return "\n".join([*declarations.values(), *tables, *functions])
+    return "\n".join(["@never = private constant i1 0", *declarations.values(), *tables, *functions])
 
 
 class _Function:

@@ -110,13 +110,13 @@ def _write(records: Records, module: Module) -> None:
     for name in ("backward", "forward"):
         # The block, the segment, the member, its slot, and the node to stop at.
         _write_pass(records, module.function(name, INDEX.address, *[INDEX] * 4))
-        code = module.function(f"{name}_task", INDEX.address, INDEX)
-        block, segment = code.arguments
+        code = module.function(f"{name}_task", INDEX.address, INDEX, INDEX)
+        block, segment, _ = code.arguments
         Words(block).array(_OUTCOMES, INDEX)[segment] = code.call(name, block, segment, 0, 0, -1)
     _write_tree(records, module.function("solve_tree", INDEX.address, *[INDEX] * 3))
 
-    code = module.function("members_task", INDEX.address, INDEX)
-    block, slot = code.arguments
+    code = module.function("members_task", INDEX.address, INDEX, INDEX)
+    block, slot, _ = code.arguments
     plan = Words(block).plan(_Plan)
     for member in code.range(slot * plan.n_members // plan.n_slots, (slot + 1) * plan.n_members // plan.n_slots):
         Words(block).array(_OUTCOMES, INDEX)[member] = code.call("solve_tree", block, member, slot, 0)

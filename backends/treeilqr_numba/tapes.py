@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from treeilqr.backend import Formula, Tape
+from treeilqr.backend import Formula, Operand, Tape
 from treeilqr.codegen import Links, formula_kernel
 from treeilqr_numba.node_kernels import launcher
 from treeilqr_numba.runners import Host
@@ -26,6 +26,6 @@ class CompiledTape:
         return outputs
 
     def _bind(self, n: int, dtype: np.dtype, *shapes: tuple[int, ...]) -> Callable[..., Any]:
-        formula = Formula(self._tape, shapes, (False,) * len(shapes), 0, self._shapes, 0)
+        formula = Formula(self._tape, tuple(map(Operand, shapes)), 0, self._shapes, 0)
         unlinked = Links(np.full(n, -1), np.zeros(n + 1), np.zeros(0))
         return launcher(Host(dtype, n_threads=1), formula_kernel(formula), unlinked)

@@ -20,7 +20,7 @@ from treeilqr_numba.target import host
 # Words of the control block. Those that different threads write lie a cache line apart.
 _RUN, _N_WORKERS, _ACQUIRE, _RELEASE, _YIELD = range(5)
 _IS_TAKEN, _TASK, _BLOCK, _TICKETS, _FINISHED, _WORKERS = 8, 9, 10, 16, 24, 32
-_CONTROL, _IS_ASLEEP, _LOCK, _WORKER_WORDS = 0, 1, 2, 8
+_CONTROL, _IS_ASLEEP, _LOCK, _NUMBER, _WORKER_WORDS = 0, 1, 2, 3, 8
 _SPINS_PER_YIELD, _YIELDS_BEFORE_SLEEP = 32, 500
 
 SERIAL = np.zeros(_WORKERS, dtype=np.int64)
@@ -28,7 +28,7 @@ SERIAL = np.zeros(_WORKERS, dtype=np.int64)
 
 
 def run_tasks(code: Code, pool: Value, task: Value | str, count: Value) -> None:
-    """Write a call of `task(block, index)` for each index below `count`. The block is the function's own."""
+    """Write a call of `task(block, index, thread)` for each index below `count`. The caller is thread 0."""
     block, control = code.arguments[0], pool.pointer(INDEX)
     address = code.record("function", INDEX, task) if isinstance(task, str) else task
     for is_shared in code.either((control[_N_WORKERS] > 0) & (count > 1)):
@@ -36,7 +36,7 @@ def run_tasks(code: Code, pool: Value, task: Value | str, count: Value) -> None:
             code.call(control[_RUN], control, address, block, count)
         else:
             for index in code.range(0, count):
-                code.call(task, block, index)
+                code.call(task, block, index, 0)
 
 
 class Pool:
@@ -64,8 +64,8 @@ class Pool:
             python.Py_IncRef(ctypes.py_object(control))  # the workers outlive the interpreter's clean-up
         control[_IS_TAKEN:] = 0
         control[_N_WORKERS] = self._threads - 1
-        for worker in control[_WORKERS:].reshape(-1, _WORKER_WORDS):
-            worker[[_CONTROL, _LOCK]] = control.ctypes.data, allocate()
+        for number, worker in enumerate(control[_WORKERS:].reshape(-1, _WORKER_WORDS), start=1):
+            worker[[_CONTROL, _LOCK, _NUMBER]] = control.ctypes.data, allocate(), number
             start(self._work, worker.ctypes.data)
 
 
@@ -96,8 +96,8 @@ def _write(module: Module) -> None:
 def _write_drain(code: Code) -> None:
     """Run tasks until none is left. The caller takes them from the front and the workers from the back, so
     that a node tends to stay in one core's cache. One word holds both ends."""
-    control, from_back = code.arguments[0], code.arguments[1] > 0
-    worked = code.variable(INDEX)
+    control, thread = code.arguments
+    from_back, worked = thread > 0, code.variable(INDEX)
     with code.repeat() as only_while:
         tickets = _atomic("load", control + _TICKETS)
         front, back = tickets >> 32, tickets & 0xFFFFFFFF
@@ -105,7 +105,7 @@ def _write_drain(code: Code) -> None:
         fewer = code.select(from_back, tickets - 1, tickets + (1 << 32))
         with code.when(_atomic("swap", control + _TICKETS, tickets, fewer)):
             # With a ticket in hand the call cannot end, so its task and block are safe to read.
-            code.call(control[_TASK], control[_BLOCK], code.select(from_back, back - 1, front))
+            code.call(control[_TASK], control[_BLOCK], code.select(from_back, back - 1, front), thread)
             _atomic("add", control + _FINISHED, 1)
             worked.value = 1
     code.leave(worked.value)
@@ -115,7 +115,7 @@ def _write_run(code: Code) -> None:
     control, task, block, count = code.arguments
     with code.when(~_atomic("swap", control + _IS_TAKEN, 0, 1)):
         for index in code.range(0, count):
-            code.call(task, block, index)
+            code.call(task, block, index, 0)
         code.leave()
     control[_TASK], control[_BLOCK] = task, block
     _atomic("store", control + _FINISHED, 0)
@@ -145,7 +145,7 @@ def _write_work(code: Code) -> None:
             _atomic("store", worker + _IS_ASLEEP, 1)
             take_lock()  # blocks until a caller releases it
             spins.value = 1
-        with code.when(code.call("drain", control, 1) > 0):
+        with code.when(code.call("drain", control, worker[_NUMBER]) > 0):
             spins.value = 1
         _pause(code, control, spins)
         spins.value = code.select(spins.value > _SPINS_PER_YIELD * _YIELDS_BEFORE_SLEEP, 0, spins.value)

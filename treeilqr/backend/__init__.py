@@ -2,7 +2,7 @@
 
 from treeilqr.backend.contract import CONTRACT_VERSION, Backend, BackendError, map_nested, unstack
 from treeilqr.backend.contraction import HalfRound
-from treeilqr.backend.formula import Formula, FormulaKernel
+from treeilqr.backend.formula import Formula, FormulaKernel, Operand
 from treeilqr.backend.kernels import (
     Differentiated,
     Direction,
@@ -45,6 +45,7 @@ __all__ = [
     "NodeKernels",
     "NodeProgram",
     "NumpyBackend",
+    "Operand",
     "Point",
     "Relaxation",
     "Residuals",

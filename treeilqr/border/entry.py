@@ -59,16 +59,7 @@ class EntryMaker:
         shared = [scales, 1 / scales, x0, u_prev]
         if batch:
             shared = [xp.broadcast_to(vector, batch + vector.shape[-1:]) for vector in shared]
-        arrays = [
-            params,
-            weight,
-            share,
-            *limits[:2],
-            x,
-            u,
-            *duals,
-            self._ones * xp.concat(shared, axis=-1)[..., None, :],
-        ]
+        arrays = [params, weight, share, *limits[:2], x, u, *duals, xp.concat(shared, axis=-1)[..., None, :]]
         numbers = [penalty, smoothing, margin, math.inf, 0.0]
         if batch:
             n_axes = 2, 1, 1, *[2] * 7

@@ -73,7 +73,7 @@ class Entry(NamedTuple):
     multipliers: Array
     """The guess."""
     shared: Array
-    """The same at every node: the scales, their reciprocals, `x0` and `u_prev`."""
+    """A single row: the scales, their reciprocals, `x0` and `u_prev`."""
     penalty: Scalar
     smoothing: Scalar
     margin: Scalar

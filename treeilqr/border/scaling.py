@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from treeilqr.backend import Formula
+from treeilqr.backend.formula import FIRST, PARENT
 from treeilqr.ilqr.penalty import KEPT
 from treeilqr.ilqr.rows import Rows
 from treeilqr.model.formulas import FormulaWriter
@@ -40,7 +41,7 @@ class _Shared:
     def __init__(self, writer: FormulaWriter, model: Model, rows: Rows) -> None:
         nodes = model.nodes
         nz, n_scales = nodes.nx + nodes.nu, model.n_scales
-        shared = writer.array(2 * n_scales + nodes.own_nx + nodes.nu)
+        shared = writer.array(2 * n_scales + nodes.own_nx + nodes.nu, FIRST)
         (self.x, self.u, self.rows, self.cost), (self.per_x, self.per_u, self.per_row, self.per_cost) = (
             (scales[: nodes.nx], scales[nodes.nx : nz], scales[rows.scale_places.tolist()], scales[n_scales - 1])
             for scales in (shared, shared[n_scales:])
@@ -65,7 +66,7 @@ def _entering(model: Model, rows: Rows, keeps_inputs: bool, dtype: np.dtype) -> 
     params, weight, share = writer.array(nodes.n_params), writer.array(), writer.array()
     bounds, prices, x, u = map(writer.array, (2 * k, rows.size, nx, nodes.nu))
     costates, multipliers, scales = writer.array(nodes.nx), writer.array(rows.size), _Shared(writer, model, rows)
-    parents_u, *parents_limits = (writer.array(size, of_parent=True) for size in (nodes.nu, 2 * k, rows.size))
+    parents_u, *parents_limits = (writer.array(size, PARENT) for size in (nodes.nu, 2 * k, rows.size))
     margin, price = writer.number(), writer.number()
 
     def inside(x: Any, u: Any, bounds: Any, prices: Any) -> tuple[Any, Any]:

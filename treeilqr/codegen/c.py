@@ -36,7 +36,7 @@ class CPrinter:
     def statement(self, value: Value) -> Iterator[str]:
         spell = self.spell
         match value.parts:
-            case "table", _:
+            case "table" | "cut", *_:
                 pass
             case "variable" | "array", *size:
                 yield from self.declaration(value, *size)

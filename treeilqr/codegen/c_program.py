@@ -35,7 +35,7 @@ class CStage(Stage):
 
     def _launcher(self, kernel: Kernel, structure: Structure) -> Callable[..., Sequence[Number]]:
         code, function = self.code, cache(lambda: kernel.function(self.code.module))
-        scratch = self.zeros((kernel.scratch,))
+        scratch = self.zeros((kernel.n_vectors(1),))
 
         def launch(*arguments: Any) -> list[Number]:
             given = [

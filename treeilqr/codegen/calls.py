@@ -68,7 +68,7 @@ class CompiledNodeKernels:
             return runner.bind(kernel, program.structure)
 
         self._linearise = bind(
-            "linearise", partial(linearise, program), instance, point, relaxation, (NUMBER, NUMBER), lqr, evaluation,
+            "linearise", partial(linearise, program), instance, point, relaxation, (NUMBER, NUMBER), NUMBER, lqr, evaluation,
             key=model, sums=(*Merit._fields, "everything", "cost_slope"), maxima=Residuals._fields,
         )  # fmt: skip
         self._repair = bind(
@@ -91,8 +91,18 @@ class CompiledNodeKernels:
     def linearise(
         self, instance: Instance, point: Point, relaxation: Relaxation, damping: tuple[Scalar, Scalar]
     ) -> Linearisation:
+        return self.linearise_lightly(instance, point, relaxation, damping, 0.0)
+
+    def linearise_lightly(
+        self,
+        instance: Instance,
+        point: Point,
+        relaxation: Relaxation,
+        damping: tuple[Scalar, Scalar],
+        negligible: Scalar,
+    ) -> Linearisation:
         lqr, evaluation = self._results()
-        totals = self._linearise(*instance, *point, *relaxation, *damping, *lqr, *evaluation)
+        totals = self._linearise(*instance, *point, *relaxation, *damping, negligible, *lqr, *evaluation)
         lagrangian, squares, magnitude, everything, cost_slope, *residuals = totals
         merit, is_finite = Merit(lagrangian, squares, magnitude), (lagrangian + squares + everything) * 0 == 0
         return Linearisation(lqr, evaluation, merit, Residuals(*residuals), cost_slope, is_finite)

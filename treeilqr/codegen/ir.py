@@ -8,6 +8,7 @@ The operations on numbers are in values.py. Those added here are:
     for (first, end, step, block)             its own value is the index
     loop (block), with break_unless (condition) directly inside
     return (index)
+    cut                                       where a long block may be split, to compile faster
 """
 
 import sys
@@ -49,10 +50,17 @@ class Code(Recorder):
         self.arguments: list[Any] = [Pointer(value) if value.type.is_address else value for value in self.parameters]
         self._entry: Block = []
         self._body = self.block
+        self._shared: dict[str, Pointer] = {}
 
     def operations(self) -> Block:
         """All that has an effect, and all that this needs."""
         return _pruned([*self._entry, *self._body], set())
+
+    def once(self, name: str, make: Callable[[], Pointer]) -> Pointer:
+        """Memory that the whole function shares."""
+        if name not in self._shared:
+            self._shared[name] = make()
+        return self._shared[name]
 
     # Memory
 
@@ -130,8 +138,8 @@ class Code(Recorder):
             yield index
 
     def each(self, rows: Sequence[tuple[int, ...]]) -> Iterator[tuple[Any, ...]]:
-        """A loop over known rows of integers: written out with vectors, and else read from a table."""
-        for index in self.range(0, len(rows), unroll=ALL):
+        """A loop over known rows of integers: written out if they are few, and else read from a table."""
+        for index in self.range(0, len(rows), unroll=6):
             if isinstance(index, int):
                 yield rows[index]
             else:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 from treeilqr.backend import Structure, map_nested
+from treeilqr.codegen.group import Group
 from treeilqr.codegen.ir import Code, Module
 from treeilqr.codegen.records import NUMBER, Field, Rows, leaves
 from treeilqr.codegen.values import DOUBLE, INDEX, Pointer, Type, Value
@@ -55,7 +56,7 @@ class Kernel:
     operations: int = 1
     """Per node, roughly. It decides how finely the work is shared out."""
     scratch: int = 0
-    """The vectors that a task needs, where they might overflow its stack."""
+    """The vectors that a task needs besides its views."""
 
     @cached_property
     def fields(self) -> list[Field]:
@@ -65,13 +66,24 @@ class Kernel:
     def n_totals(self) -> int:
         return len(self.sums) + len(self.maxima)
 
+    @property
+    def largest(self) -> int:
+        return max(field.size for field in self.fields)
+
+    def n_vectors(self, lanes: int) -> int:
+        """Of scratch memory. A field has a few views at most, and a large one has one."""
+        views = sum(field.size * (1 if len(field.shape or ()) > 1 else 3) for field in self.fields) + self.largest + 1
+        return self.scratch + views * (lanes > 1)
+
     def write(self, code: Code, task: Task, links: Links, arguments: Sequence[Any]) -> None:
         """`arguments` has a pointer or a double for each field."""
         given = (
             argument.cast(code.real.element) if field == NUMBER else Rows(argument, field)
             for field, argument in zip(self.fields, arguments, strict=True)
         )
-        self.body(NodeLoop(code, self, task, links), *map_nested(lambda _: next(given), self.signature))
+        signature, loop = map_nested(lambda _: next(given), self.signature), NodeLoop(code, self, task, links)
+        self.body(loop, *signature)
+        loop.finish()
 
     def function(self, module: Module) -> Code:
         """A new function of the fields of a `Task`, of `Links` and of the signature."""
@@ -87,29 +99,44 @@ class Kernel:
 class NodeLoop:
     def __init__(self, code: Code, kernel: Kernel, task: Task, links: Links) -> None:
         self.code, self.task, self.links = code, task, links
-        self._sums, self._names = kernel.sums, [*kernel.sums, *kernel.maxima]
-        # Scalars and vectors are gathered apart, and meet once per task. Sums are doubles in any precision.
+        self._sums, self._n_free = kernel.sums, kernel.n_vectors(code.lanes)
+        # Sums are doubles in any precision.
         self._totals = {
-            (name, lanes): code.variable(Type("float64" if name in kernel.sums else code.real.element, lanes))
-            for name in self._names
-            for lanes in sorted({1, code.lanes})
+            name: code.variable(Type("float64" if name in kernel.sums else code.real.element, code.lanes))
+            for name in (*kernel.sums, *kernel.maxima)
         }
+        self._scratch = task.scratch.of(code.vector_type)
+        self.dump = self.take(kernel.largest // code.lanes + 1).of(code.real)
 
-    def nodes(self, step: int = 1) -> Iterator[Value]:
-        code, task = self.code, self.task
-        yield from code.range(task.first, task.end, step)
-        for index, name in enumerate(self._names):
-            total, vector = self._totals[name, 1].value, self._totals[name, code.lanes].value
-            for lane in range(code.lanes) if code.lanes > 1 else ():
-                total = self._combined(name, total, vector[lane])
-            task.totals[index * task.stride] = total.cast("float64")
+    def take(self, n_vectors: int, is_large: bool = False) -> Pointer:
+        """Without vectors, the stack serves for all but large arrays. A GPU has no other memory."""
+        if self.code.lanes == 1 and not is_large:
+            return self.code.array(self.code.real, n_vectors)
+        self._n_free -= n_vectors
+        assert self._n_free >= 0, "the kernel needs more scratch memory than it declares"
+        return self._scratch + self._n_free
 
-    def gather(self, **values: Value) -> None:
-        """Add scalars or whole vectors to the totals of these names. Names that the kernel lacks are dropped."""
+    def nodes(self) -> Iterator[Value]:
+        return self.code.range(self.task.first, self.task.end)
+
+    def groups(self) -> Iterator[Group]:
+        code, end = self.code, self.task.end
+        for first in code.range(self.task.first, end, code.lanes):
+            others = (code.select(first + lane < end, first + lane, -1) for lane in range(1, code.lanes))
+            yield Group(self, [first, *others])
+
+    def gather(self, counts: Value | None, **values: Value) -> None:
+        """Add the lanes that count to the totals of these names. Names that the kernel lacks are dropped."""
         for name, value in values.items():
-            if name in self._names:
-                total = self._totals[name, value.type.lanes]
+            if total := self._totals.get(name):
+                value = value if counts is None else self.code.select(counts, value, 0)
                 total.value = self._combined(name, total.value, value.cast(total.type.element))
+
+    def finish(self) -> None:
+        for index, (name, variable) in enumerate(self._totals.items()):
+            vector = variable.value
+            total = reduce(partial(self._combined, name), (vector[lane] for lane in range(self.code.lanes)))
+            self.task.totals[index * self.task.stride] = total.cast("float64")
 
     def _combined(self, name: str, total: Value, value: Value) -> Value:
         return total + value if name in self._sums else self.code.larger(value, total)

@@ -1,7 +1,7 @@
 """The shape of every field of the contract's records. All signatures, structs and workspaces follow from these."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from treeilqr.backend import Direction, Evaluation, Instance, LQRData, NodeProgram, Point, Relaxation
@@ -13,6 +13,11 @@ class Field:
     """An array of reals with one packed row of this shape per node; or with `None`, one number."""
 
     shape: tuple[int, ...] | None
+    n_rows: int | None = field(default=None, repr=False)
+    """If that is not the number of nodes. No code depends on it."""
+
+    def full_shape(self, n_nodes: int) -> tuple[int, ...] | None:
+        return None if self.shape is None else (self.n_rows or n_nodes, *self.shape)
 
     @property
     def size(self) -> int:
@@ -59,15 +64,11 @@ class Records:
 class Rows:
     """A field as a kernel sees it. `rows[node]` points at a node's entries."""
 
-    def __init__(self, start: Pointer, field: Field, stride: Value | None = None) -> None:
-        self._start, self.size, self._stride = start, field.size, field.size if stride is None else stride
+    def __init__(self, start: Pointer, declared: Field, stride: Value | None = None) -> None:
+        self._start, self.size, self._stride = start, declared.size, declared.size if stride is None else stride
 
     def __getitem__(self, node: Any) -> Pointer:
         return self._start + node * self._stride
-
-    def entries(self, node: Value) -> list[Value]:
-        row = self[node]
-        return [row[index] for index in range(self.size)]
 
 
 def leaves(nest: Any) -> list[Any]:

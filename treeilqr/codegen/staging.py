@@ -142,7 +142,7 @@ class Stage(ABC):
 
     def bind(self, kernel: Kernel, structure: Structure) -> Callable[..., Sequence[Number]]:
         launch = self._launcher(kernel, structure)
-        expected = [field.shape is not None and (structure.n_nodes, *field.shape) for field in kernel.fields]
+        expected = [field.full_shape(structure.n_nodes) or False for field in kernel.fields]
 
         def call(*arguments: Any) -> Sequence[Number]:
             staged = list(map(self.staged, arguments))

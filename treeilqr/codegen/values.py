@@ -193,6 +193,7 @@ class Recorder:
 
     def __init__(self, machine: Machine, dtype: str) -> None:
         self.machine, self.real, self.lanes = machine, Type(dtype), machine.lanes(dtype)
+        self.vector_type = Type(dtype, self.lanes)
         self.numbers = itertools.count()
         self.block: Block = []
 
@@ -223,7 +224,7 @@ class Recorder:
 
     def select(self, condition: Value, if_true: Any, if_false: Any) -> Value:
         a, b = self.matched(if_true, if_false)
-        kind = Type(a.type.element, max(a.type.lanes, condition.type.lanes))
+        kind = a.type if a.type.is_address else Type(a.type.element, max(a.type.lanes, condition.type.lanes))
         return self.record("select", kind, condition, self.value(a, kind), self.value(b, kind))
 
     def larger(self, a: Any, b: Any) -> Value:

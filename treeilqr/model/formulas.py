@@ -7,7 +7,8 @@ from typing import Any
 
 import casadi as ca
 
-from treeilqr.backend import Formula, Tape
+from treeilqr.backend import Formula, Operand, Tape
+from treeilqr.backend.formula import FIRST, OWN
 from treeilqr.model.lowering import column, to_tape
 
 
@@ -16,15 +17,15 @@ class FormulaWriter:
 
     def __init__(self) -> None:
         self._arrays: list[Any] = []
-        self._shapes: list[tuple[int, ...]] = []
-        self._of_parent: list[bool] = []
+        self._operands: list[Operand] = []
         self._numbers: list[Any] = []
 
-    def array(self, shape: int | tuple[int, ...] = (), of_parent: bool = False) -> Any:
-        """A node's entries of an array of shape `(n, *shape)`, as a column."""
-        self._shapes.append((shape,) if isinstance(shape, int) else shape)
-        self._arrays.append(ca.SX.sym("a", math.prod(self._shapes[-1])))
-        self._of_parent.append(of_parent)
+    def array(self, shape: int | tuple[int, ...] = (), row: str | int = OWN, n_rows: int | None = None) -> Any:
+        """One row of an `Operand`, as a column."""
+        self._operands.append(
+            Operand((shape,) if isinstance(shape, int) else shape, row, 1 if row == FIRST else n_rows)
+        )
+        self._arrays.append(ca.SX.sym("a", math.prod(self._operands[-1].shape)))
         return self._arrays[-1]
 
     def number(self) -> Any:
@@ -38,7 +39,7 @@ class FormulaWriter:
         outputs = [*rows, column([*sums, *maxima])]
         tape = to_tape([*self._arrays, column(self._numbers)], outputs, vectors=len(outputs))
         new_shapes = tuple((shapes or {}).get(index, (row.numel(),)) for index, row in enumerate(rows))
-        return Formula(tape, tuple(self._shapes), tuple(self._of_parent), len(self._numbers), new_shapes, len(sums))
+        return Formula(tape, tuple(self._operands), len(self._numbers), new_shapes, len(sums))
 
 
 _NAMESPACE = SimpleNamespace(where=ca.if_else, maximum=ca.fmax, minimum=ca.fmin, abs=ca.fabs, sqrt=ca.sqrt, log=ca.log)

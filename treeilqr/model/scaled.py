@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from treeilqr.backend import Backend, Differentiated, Formula, Tape, TapedFunction
+from treeilqr.backend.formula import OWN, PARENT
 from treeilqr.backend.kernels import Array
 from treeilqr.model.formulas import FormulaWriter
 from treeilqr.model.kinks import Frozen, Kinked
@@ -171,8 +172,8 @@ class _Writer:
         writer, nodes = FormulaWriter(), self._nodes
         params, is_leaf = writer.array(self._n_params), writer.array(2)[0]
         own, parents = (
-            [column([writer.array(nodes.nx, of_parent), writer.array(nodes.nu, of_parent)]) for _ in range(2)]
-            for of_parent in (False, True)
+            [column([writer.array(nodes.nx, row), writer.array(nodes.nu, row)]) for _ in range(2)]
+            for row in (OWN, PARENT)
         )
         step, p = writer.number(), Columns(*(part(params, place) for place in self.columns))
         moved = []
@@ -189,7 +190,7 @@ class _Writer:
         n_bounded = nodes.own_nx + nodes.nu
         params, (is_leaf, is_root) = writer.array(self._n_params), writer.array(2).elements()
         sizes = 2 * n_bounded, nodes.n_rows + 2 * n_bounded, nodes.nx, nodes.nu
-        own, parents = ([writer.array(size, of_parent) for size in sizes] for of_parent in (False, True))
+        own, parents = ([writer.array(size, row) for size in sizes] for row in (OWN, PARENT))
         tol = writer.number()
 
         def inside(limits: Any, caps: Any, x: Any, u: Any) -> Any:

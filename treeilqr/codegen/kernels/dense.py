@@ -7,6 +7,7 @@ be an integer or a `Value`.
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from treeilqr.codegen.group import exchanged
 from treeilqr.codegen.ir import ALL, Code
 from treeilqr.codegen.values import Pointer, Type, Value
 
@@ -61,14 +62,6 @@ class Matrix:
         self.vectors = Span(0, -(-n_columns // width))
         self._vectors = code.array(self.type, n_rows * self.vectors.end)
         self._scalars = self._vectors.of(code.real)
-
-    @classmethod
-    def of_scalars(cls, code: Code, scalars: Sequence[Value]) -> "Matrix":
-        """One row, in the widest vectors."""
-        row = cls(code, 1, len(scalars), code.lanes)
-        for v in range(row.vectors.end):
-            row[0, v] = code.vector(scalars[v * code.lanes : (v + 1) * code.lanes], code.lanes)
-        return row
 
     @classmethod
     def of_memory(cls, code: Code, source: Pointer, size: int, width: int) -> "Matrix":
@@ -158,33 +151,13 @@ def _even_parts(items: Sequence[int], most: int) -> list[Sequence[int]]:
     return [items[len(items) * part // count : len(items) * (part + 1) // count] for part in range(count)]
 
 
-def _exchange(a: Value, b: Value, block: int) -> tuple[Value, Value]:
-    """Swap the odd blocks of `a` with the even blocks of `b`."""
-    width = a.type.lanes
-    first = [lane - block + width if lane & block else lane for lane in range(width)]
-    return a.shuffle(first, b), a.shuffle([lane + block for lane in first], b)
-
-
-def transposed(rows: Sequence[Value]) -> list[Value]:
-    """Of a square tile. Missing rows count as zero."""
-    width = rows[0].type.lanes
-    tile = [*rows, *[rows[0].code.value(0, rows[0].type)] * (width - len(rows))]
-    block = 1
-    while block < width:
-        for i in range(width):
-            if not i & block:
-                tile[i], tile[i + block] = _exchange(tile[i], tile[i + block], block)
-        block *= 2
-    return tile
-
-
 def _lane_sums(vectors: Sequence[Value]) -> Value:
     """A vector whose lane `i` is the sum of the lanes of `vectors[i]`."""
     width, block = vectors[0].type.lanes, 1
     zero = vectors[0].code.value(0, vectors[0].type)
     while block < width:
         pairs = zip(vectors[::2], [*vectors[1::2], zero], strict=False)
-        vectors = [first + second for first, second in (_exchange(a, b, block) for a, b in pairs)]
+        vectors = [first + second for first, second in (exchanged(a, b, block) for a, b in pairs)]
         block *= 2
     return vectors[0]
 

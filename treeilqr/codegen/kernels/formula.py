@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 from treeilqr.backend import Formula
+from treeilqr.backend.formula import FIRST, OWN, PARENT
+from treeilqr.codegen.group import Group
 from treeilqr.codegen.kernel import Kernel, NodeLoop
 from treeilqr.codegen.records import NUMBER, Field, Rows
-from treeilqr.codegen.tape import stream
-from treeilqr.codegen.values import Value
+from treeilqr.codegen.tape import Lowering, reads
+from treeilqr.codegen.values import Pointer, Value
 
 
 def formula_kernel(formula: Formula) -> Kernel:
@@ -15,16 +17,27 @@ def formula_kernel(formula: Formula) -> Kernel:
     totals = [f"total{index}" for slots in tape.outputs[n_new:] for index in range(slots.size)]
 
     def body(loop: NodeLoop, arrays: Sequence[Rows], numbers: Sequence[Value], results: Sequence[Rows]) -> None:
-        for node in loop.nodes():
-            parent = loop.code.larger(loop.links.parents[node], 0)
-            sources = [rows[parent if above else node] for rows, above in zip(arrays, formula.of_parent, strict=True)]
-            targets = [rows[node] for rows in results]
-            for output, index, value in stream(loop.code, tape, *sources, numbers):
-                if output < n_new:
-                    targets[output][index] = value
-                else:
-                    loop.gather(**{totals[index]: value})
+        def source(argument: int, groups: dict[str | int, Group]) -> Pointer:
+            row = formula.arrays[argument].row
+            if row == FIRST:
+                return arrays[argument][0]
+            if row not in groups:
+                other = loop.links.parents.__getitem__ if row == PARENT else lambda node: arrays[row][node].value
+                groups[row] = groups[OWN].moved(lambda node: other(node).cast("int64"))
+            return groups[row].read(arrays[argument], reads(argument, tape))
 
-    signature = tuple(map(Field, formula.shapes)), (NUMBER,) * formula.n_numbers, tuple(map(Field, formula.new_shapes))
-    key, n_sums = (tape.digest, formula.of_parent), formula.n_sums
+        for group in loop.groups():
+            groups, views = {OWN: group}, list(map(group.view, results))
+            sources = [source(argument, groups) for argument in range(len(arrays))]
+            for output, index, value in Lowering(loop.code, tape, *sources, numbers).stream(*range(len(tape.outputs))):
+                if output < n_new:
+                    views[output][index] = value
+                else:
+                    loop.gather(group.is_busy, **{totals[index]: value})
+            for rows, view in zip(results, views, strict=True):
+                group.write(rows, view)
+
+    given = tuple(Field(array.shape, array.n_rows) for array in formula.arrays)
+    signature = given, (NUMBER,) * formula.n_numbers, tuple(map(Field, formula.new_shapes))
+    key, n_sums = (tape.digest, [array.row for array in formula.arrays]), formula.n_sums
     return Kernel("formula", body, signature, key, totals[:n_sums], totals[n_sums:], len(tape.instructions))

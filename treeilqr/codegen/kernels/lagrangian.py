@@ -1,15 +1,14 @@
-"""The terms of the augmented Lagrangian at one node, which `linearise` and `trial` share."""
+"""The terms of the augmented Lagrangian at a group of nodes, which `linearise` and `trial` share."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-from treeilqr.backend import Evaluation, Instance, NodeProgram, Relaxation
-from treeilqr.codegen.ir import Code
+from treeilqr.backend import Evaluation, Instance, NodeProgram, Relaxation, TapedFunction
+from treeilqr.codegen.group import Group
 from treeilqr.codegen.kernel import NodeLoop
-from treeilqr.codegen.kernels.dense import Matrix, pieces
 from treeilqr.codegen.records import Rows
-from treeilqr.codegen.tape import lower
+from treeilqr.codegen.tape import Lowering, reads
 from treeilqr.codegen.values import Pointer, Value
 
 
@@ -17,91 +16,80 @@ def n_model_rows(program: NodeProgram) -> int:
     return len(program.is_equality) - 2 * len(program.bounded)
 
 
-def equalities(code: Code, program: NodeProgram, start: Any) -> Value:
-    """Which of the rows in the vector from `start` on are equalities."""
-    if not program.is_equality.any():
-        return code.value(0, code.real._replace(lanes=code.lanes)) > 0
-    flags = code.table([*map(float, program.is_equality), *[0.0] * (code.lanes - 1)], code.real)
-    return (flags + start).load(code.lanes, code.lanes) > 0
+def node_functions(loop: NodeLoop, program: NodeProgram, group: Group) -> Iterator[tuple[TapedFunction, Value]]:
+    """A branch for the inner nodes and one for the leaves, each with the lanes that it holds for."""
+    is_inner = group.where(loop.links.has_children)
+    for function, holds in ((program.inner, is_inner), (program.leaf, group.is_busy & ~is_inner)):
+        with loop.code.when(holds.any()):
+            yield function, holds
 
 
-class Lagrangian(NamedTuple):
+class Lagrangian:
     """It gathers the totals of `Merit`, and those of `Residuals` that concern the rows."""
 
-    loop: NodeLoop
-    program: NodeProgram
-    instance: Instance
-    relaxation: Relaxation
-    duals: Rows
+    def __init__(self, loop: NodeLoop, program: NodeProgram, group: Group, instance: Instance) -> None:
+        self.loop, self.program, self.group, self.instance = loop, program, group, instance
+        self.params = group.read(instance.params, reads(1, *program.inner, *program.leaf))
+        self.weight, self.share = group.entries(instance.weight, instance.share)
 
-    def add_node(self, node: Value, z: Sequence[Value], evaluation: Evaluation | None = None) -> Pointer:
-        """The cost and the penalties. Gives the weight of each row's own Hessian."""
-        loop, program, instance, code = self.loop, self.program, self.instance, self.loop.code
-        variables = [code.variable(code.real, None) for _ in range(1 + n_model_rows(program))]
-        for is_inner in code.either(loop.links.has_children(node)):
-            (values,) = lower(code, (program.inner if is_inner else program.leaf).values, z, instance.params[node])
-            for variable, value in zip(variables, values, strict=True):
-                variable.value = value
-        cost, *rows = (variable.value for variable in variables)
-        weighted = instance.weight[node].value * cost
-        loop.gather(lagrangian=weighted, magnitude=abs(weighted))
+    def add_node(
+        self, z: Sequence[Value], relaxation: Relaxation, duals: Rows, evaluation: Evaluation | None = None
+    ) -> Pointer:
+        """The cost and the penalties. It fills the views in `evaluation`, and gives each row's Hessian weight."""
+        loop, program, code = self.loop, self.program, self.loop.code
+        cost, rows = code.variable(code.vector_type), loop.take(duals.size)
+        for function, holds in node_functions(loop, program, self.group):
+            for _, index, value in Lowering(code, function.values, z, self.params).stream(0):
+                place = rows + (index - 1) if index else cost
+                place.value = code.select(holds, value, place.value) if code.lanes > 1 else value
+        loop.gather(self.group.is_busy, lagrangian=self.weight * cost.value, magnitude=abs(self.weight * cost.value))
         if evaluation:
-            evaluation.costs[node].value = cost
+            evaluation.costs.value = cost.value
 
-        bounded, limits = program.bounded.tolist(), instance.limits[node]
-        rows += [limits[place] - z[i] for place, i in enumerate(bounded)]
-        rows += [z[i] - limits[place] for place, i in enumerate(bounded, start=len(bounded))]
-        return self._add_rows(node, Matrix.of_scalars(code, rows), evaluation)
+        bounded, limits = program.bounded.tolist(), self.group.read(self.instance.limits)
+        bounds = rows + n_model_rows(program)
+        for lower, i in enumerate(bounded):
+            upper = lower + len(bounded)
+            bounds[lower], bounds[upper] = limits[lower] - z[i], z[i] - limits[upper]
+        self._add_rows(rows, relaxation, duals, evaluation)
+        return rows
 
-    def add_edge(self, child: Value, following: Any, x: Sequence[Value], costates: Sequence[Value]) -> list[Value]:
-        """Gives the defect."""
+    def add_edges(self, children: Group, following: Any, x: Sequence[Value], costates: Sequence[Value]) -> list[Value]:
+        """Gives the defects."""
         defects = [value - state for value, state in zip(following, x, strict=True)]
         self.loop.gather(
+            children.is_busy,
             lagrangian=_dot(costates, defects),
-            defect_squares=self.instance.share[child].value * _dot(defects, defects),
+            defect_squares=children.read(self.instance.share).value * _dot(defects, defects),
             magnitude=_dot([abs(value) for value in costates], [abs(value) for value in x]),
         )
         return defects
 
-    def _add_rows(self, node: Value, rows: Matrix, evaluation: Evaluation | None) -> Pointer:
-        """With a row in each vector lane. Each row's value is replaced by its weight, to spare a GPU's stack."""
-        loop, code, width, share = self.loop, self.loop.code, rows.width, self.instance.share[node].value
-        rho, kappa = self.relaxation.penalty * share, self.relaxation.smoothing * share
-        per_rho = 1 / rho
-        for v, start, count in pieces(code, self.duals.size, width):
-            cap = (self.instance.caps[node] + start).load(width, count)
-            is_on = cap > 0
-            g, multiplier, curvature, weight = (code.variable(rows.type) for _ in range(4))
+    def _add_rows(self, rows: Pointer, relaxation: Relaxation, duals: Rows, evaluation: Evaluation | None) -> None:
+        """Each row's value is replaced by its weight, to spare a GPU's stack."""
+        loop, code = self.loop, self.loop.code
+        caps, y, w = map(self.group.read, (self.instance.caps, relaxation.estimates, duals))
+        rho, kappa = relaxation.penalty * self.share, relaxation.smoothing * self.share
+        per_rho, equalities = 1 / rho, code.table(self.program.is_equality.tolist())
+        for row in code.range(0, duals.size):
+            is_on = (caps[row] > 0) & self.group.is_busy
+            g, multiplier, curvature, weight = (code.variable(code.vector_type) for _ in range(4))
             with code.when(is_on.any()):
-                g.value, is_equality = code.select(is_on, rows[0, v], 0), equalities(code, self.program, start)
-                y, w = ((field[node] + start).load(width, count) for field in (self.relaxation.estimates, self.duals))
-                parts = self._penalty(is_equality, (g.value, y, w, rho), kappa, code.select(is_on, cap, 1))
-                term, multiplier.value, curvature.value, weight.value = (code.select(is_on, part, 0) for part in parts)
-                loop.gather(
-                    lagrangian=term + g.value * 0,
-                    magnitude=abs(term),
-                    shift=abs(multiplier.value - y) * per_rho,
-                    violation=code.select(cap.equals(math.inf), code.select(is_equality, abs(g.value), g.value), 0),
-                )
+                g.value, cap = code.select(is_on, rows[row], 0), code.select(is_on, caps[row], 1)
+                is_equality = equalities[row] > 0
+                # The tapes of ilqr/penalty.py.
+                for is_rounded in code.either((relaxation.smoothing > 0) & ~is_equality):
+                    tape = self.program.rounded_penalty if is_rounded else self.program.sharp_penalty
+                    fifth = kappa if is_rounded else code.select(is_equality, -cap, 0)
+                    parts = Lowering(code, tape, [g.value, y[row], w[row], rho, fifth, cap])[0]
+                    multiplier.value, curvature.value, weight.value = (code.select(is_on, p, 0) for p in parts[1:])
+                    loop.gather(is_on, lagrangian=parts[0] + g.value * 0, magnitude=abs(parts[0]))
+                loop.gather(is_on, shift=abs(multiplier.value - y[row]) * per_rho)
+                loop.gather(cap.equals(math.inf), violation=code.select(is_equality, abs(g.value), g.value))
             if evaluation:
-                rows[0, v] = weight.value
-                for field, variable in zip(evaluation[1:], (g, multiplier, curvature), strict=True):
-                    (field[node] + start).store(variable.value, count)
-        return rows.row(0)
-
-    def _penalty(self, is_equality: Value, row: tuple[Value, ...], kappa: Value, cap: Value) -> list[Value]:
-        """The tapes of ilqr/penalty.py: rounded for an inequality while `κ > 0`, and else sharp."""
-        code, program, is_rounded = self.loop.code, self.program, kappa > 0
-        parts = [code.variable(cap.type) for _ in range(4)]
-        with code.when(~is_rounded | is_equality.any()):
-            (sharp,) = lower(code, program.sharp_penalty, [*row, code.select(is_equality, -cap, 0), cap])
-            for part, value in zip(parts, sharp, strict=True):
-                part.value = value
-        with code.when(is_rounded):
-            (rounded,) = lower(code, program.rounded_penalty, [*row, kappa, cap])
-            for part, value in zip(parts, rounded, strict=True):
-                part.value = code.select(is_equality, part.value, value)
-        return [part.value for part in parts]
+                rows[row] = weight.value
+                for view, variable in zip(evaluation[1:], (g, multiplier, curvature), strict=True):
+                    view[row] = variable.value
 
 
 def _dot(a: Sequence[Value], b: Sequence[Value]) -> Value:

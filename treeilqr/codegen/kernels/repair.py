@@ -24,26 +24,22 @@ def scratch_vectors(blocks: list[list[int]]) -> int:
 
 
 def repair(blocks: list[list[int]], loop: NodeLoop, share: Rows, lqr: LQRData, floor: Value, part: Value) -> None:
-    code, lanes, end, matrix = loop.code, loop.code.lanes, loop.task.end, loop.task.scratch
-    vector, deficits = Type(code.real.element, lanes), {}
+    code, vector, deficits = loop.code, loop.code.vector_type, {}
     for size in sorted(set(map(len, blocks))):
         deficits[size] = code.module.function(f"{code.name}_deficit{size}", vector.address, vector.address)
         _Deficit(deficits[size], size).write()
 
-    floors = code.array(vector, 1)
-    for first in loop.nodes(step=lanes):
-        for lane in code.range(0, lanes):
-            floors.of(code.real)[lane] = floor * share[code.smaller(first + lane, end - 1)].value
+    matrix, floors = loop.take(scratch_vectors(blocks), is_large=True), code.array(vector, 1)
+    for group in loop.groups():
+        hessian, floors.value = Hessian(group, lqr, blocks, is_read=True), floor * group.read(share).value
         for block in blocks:
-            size = len(block)
-            entries = [(block[a], block[b], (a * size + b) * lanes) for a, b in lower_triangle(range(size))]
-            for lane in code.range(0, lanes):
-                for place, _, index in Hessian(code, lqr, code.smaller(first + lane, end - 1)).each(entries):
-                    matrix[lane + index] = place.value
-            with code.when(code.call(deficits[size], matrix, floors) > 0):
-                for lane in code.range(0, code.smaller(end - first, lanes)):
-                    for place, mirror, index in Hessian(code, lqr, first + lane).each(entries):
-                        place.value = mirror.value = place.value + part * matrix[lane + index]
+            entries = [(block[a], block[b], a * len(block) + b) for a, b in lower_triangle(range(len(block)))]
+            for place, _, index in hessian.each(entries):
+                matrix[index] = place.value
+            with code.when(code.call(deficits[len(block)], matrix, floors) > 0):
+                for place, mirror, index in hessian.each(entries):
+                    place.value = mirror.value = place.value + part * matrix[index]
+        hessian.write()
 
 
 class _Deficit:

@@ -15,19 +15,10 @@ from typing import Any
 import numpy as np
 
 from treeilqr.backend import LQRData
+from treeilqr.codegen.group import transposed
 from treeilqr.codegen.ir import ALL, Code
 from treeilqr.codegen.kernel import Links
-from treeilqr.codegen.kernels.dense import (
-    Matrix,
-    Part,
-    Product,
-    Region,
-    Span,
-    cache_line,
-    fitting_width,
-    pieces,
-    transposed,
-)
+from treeilqr.codegen.kernels.dense import Matrix, Part, Product, Region, Span, cache_line, fitting_width, pieces
 from treeilqr.codegen.records import Plan
 from treeilqr.codegen.values import BOOL, INDEX, Pointer, Value
 

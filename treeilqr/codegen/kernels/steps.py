@@ -1,12 +1,13 @@
 """The kernels of the line search: slopes, the merit at a trial step, and the step itself."""
 
 from treeilqr.backend import Direction, Evaluation, Instance, LQRData, NodeProgram, Point, Relaxation
+from treeilqr.codegen.group import Group
 from treeilqr.codegen.kernel import NodeLoop
-from treeilqr.codegen.kernels.dense import Matrix, pieces
-from treeilqr.codegen.kernels.lagrangian import Lagrangian, equalities, n_model_rows
+from treeilqr.codegen.kernels.dense import pieces
+from treeilqr.codegen.kernels.lagrangian import Lagrangian, n_model_rows, node_functions
 from treeilqr.codegen.records import Rows
-from treeilqr.codegen.tape import lower, nonzeros
-from treeilqr.codegen.values import Value
+from treeilqr.codegen.tape import Lowering, nonzeros, reads
+from treeilqr.codegen.values import Pointer, Value
 
 
 def slopes(loop: NodeLoop, share: Rows, lqr: LQRData, direction: Direction) -> None:
@@ -15,12 +16,12 @@ def slopes(loop: NodeLoop, share: Rows, lqr: LQRData, direction: Direction) -> N
         for pair in ((lqr.q, direction.x), (lqr.r, direction.u)):
             for _, start, count in pieces(code, pair[0].size, width):
                 slope, change = ((rows[node] + start).load(width, count) for rows in pair)
-                loop.gather(gradient=slope * change)
+                loop.gather(None, gradient=slope * change)
         with code.when(node > 0):
             per_share = 1 / share[node].value
             for _, start, count in pieces(code, lqr.c.size, width):
                 defect, change = ((rows[node] + start).load(width, count) for rows in (lqr.c, direction.costates))
-                loop.gather(defect=defect * change, costate_squares=change * change * per_share)
+                loop.gather(None, defect=defect * change, costate_squares=change * change * per_share)
 
 
 def trial(
@@ -32,18 +33,20 @@ def trial(
     direction: Direction,
     step: Value,
 ) -> None:
-    lagrangian = Lagrangian(loop, program, instance, relaxation, point.duals)
-
-    def moved(name: str, node: Value) -> list[Value]:
-        starts, changes = (getattr(record, name).entries(node) for record in (point, direction))
+    def moved(group: Group, *names: str) -> list[Value]:
+        starts, changes = (group.entries(*(getattr(record, name) for name in names)) for record in (point, direction))
         return [start + step * change for start, change in zip(starts, changes, strict=True)]
 
-    for node in loop.nodes():
-        z = moved("x", node) + moved("u", node)
-        lagrangian.add_node(node, z)
-        for child in loop.links.children_of(loop.code, node):
-            (following,) = lower(loop.code, program.dynamics.values, z, instance.params[child])
-            lagrangian.add_edge(child, following, moved("x", child), moved("costates", child))
+    for group in loop.groups():
+        lagrangian, z, tape = (
+            Lagrangian(loop, program, group, instance),
+            moved(group, "x", "u"),
+            program.dynamics.values,
+        )
+        lagrangian.add_node(z, relaxation, point.duals)
+        for children in group.children(loop.links):
+            following = Lowering(loop.code, tape, z, children.read(instance.params, reads(1, tape)))[0]
+            lagrangian.add_edges(children, following, moved(children, "x"), moved(children, "costates"))
 
 
 def advance(
@@ -63,28 +66,34 @@ def advance(
                 old, change, new = (rows[node] + start for rows in fields)
                 new.store(old.load(width, count) + step * change.load(width, count), count)
 
-        rises = _rises(program, loop, node, instance, point, direction)
-        for v, start, count in pieces(code, moved.duals.size, width):
-            given = point.duals, evaluation.multipliers, evaluation.curvatures, instance.caps
-            w, multiplier, curvature, cap = ((rows[node] + start).load(width, count) for rows in given)
-            predicted = multiplier + code.select(curvature > 0, curvature * rises[0, v], 0)
-            floor = code.select(equalities(code, program, start), -cap, 0)
-            ((w,),) = lower(code, program.next_dual, [code.select(w.equals(0), multiplier, w), predicted, floor, cap])
-            (moved.duals[node] + start).store(w, count)
+    for group in loop.groups():
+        rises, equalities = (
+            _rises(program, loop, group, instance, point, direction),
+            code.table(program.is_equality.tolist()),
+        )
+        given = point.duals, evaluation.multipliers, evaluation.curvatures, instance.caps
+        views, duals = list(map(group.read, given)), group.view(moved.duals)
+        for row in code.range(0, moved.duals.size):
+            w, multiplier, curvature, cap = (view[row] for view in views)
+            predicted = multiplier + code.select(curvature > 0, curvature * rises[row], 0)
+            inputs = code.select(w.equals(0), multiplier, w), predicted, code.select(equalities[row] > 0, -cap, 0), cap
+            (duals[row],) = Lowering(code, program.next_dual, inputs)[0]
+        group.write(moved.duals, duals)
 
 
 def _rises(
-    program: NodeProgram, loop: NodeLoop, node: Value, instance: Instance, point: Point, direction: Direction
-) -> Matrix:
+    program: NodeProgram, loop: NodeLoop, group: Group, instance: Instance, point: Point, direction: Direction
+) -> Pointer:
     """Of every row, to first order along the direction."""
-    code = loop.code
-    z, change = (record.x.entries(node) + record.u.entries(node) for record in (point, direction))
-    rises = [code.variable(code.real) for _ in range(n_model_rows(program))]
-    for is_inner in code.either(loop.links.has_children(node)):
-        tape = (program.inner if is_inner else program.leaf).derivatives
-        _, jacobian, _ = lower(code, tape, z, instance.params[node], [0] * (1 + len(rises)))
-        for rise, row in zip(rises, jacobian[1:], strict=True):
-            for i, slope in nonzeros(row).items():
-                rise.value += code.select(change[i].equals(0), 0, slope) * change[i]
-    bounded = [change[i] for i in program.bounded]
-    return Matrix.of_scalars(code, [*(rise.value for rise in rises), *(-amount for amount in bounded), *bounded])
+    code, n_model, change = loop.code, n_model_rows(program), group.entries(direction.x, direction.u)
+    rises = loop.take(len(program.is_equality))
+    for row, i in enumerate(program.bounded.tolist(), start=n_model):
+        rises[row], rises[row + len(program.bounded)] = -change[i], change[i]
+    if n_model:
+        tapes = program.inner.derivatives, program.leaf.derivatives
+        inputs = group.entries(point.x, point.u), group.read(instance.params, reads(1, *tapes))
+        for function, holds in node_functions(loop, program, group):
+            for row, slopes in enumerate(map(nonzeros, Lowering(code, function.derivatives, *inputs)[1][1:])):
+                rise = sum(code.select(change[i].equals(0), 0, slope) * change[i] for i, slope in slopes.items())
+                rises[row] = code.select(holds, rise, rises[row]) if code.lanes > 1 else rise
+    return rises
