@@ -168,12 +168,13 @@ def run_asv(session, *arguments):
 
 @nox.session
 def compare(session):
-    """Side by side with HPIPM, IPOPT, fatrop and do-mpc, and then the limits of the Numba backend."""
+    """Side by side with acados, HPIPM, IPOPT, fatrop and do-mpc, and then the limits of the Numba backend."""
     peers = str(Path(session.create_tmp()).resolve())
     session.install("-e", ".[numba,jax,plot]", "do-mpc", "threadpoolctl")
     session.install("--no-deps", "--upgrade", "--target", peers, "comma-deps-acados")
     session.run("python", "-m", "benchmarks.compare", *session.posargs, env={"HPIPM_DIR": peers})
     if not session.posargs:
+        session.run("python", "-m", "benchmarks.real_time", env={"HPIPM_DIR": peers})
         session.run("python", "-m", "benchmarks.limits")
         session.run("python", "-m", "benchmarks.caution")
         session.run("python", "-m", "benchmarks.figures", env={"HPIPM_DIR": peers})

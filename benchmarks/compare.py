@@ -1,6 +1,6 @@
 """Run treeilqr and its peers in turn, check that they agree, and print the ratios.
 
-python -m benchmarks.compare [hpipm] [nlp] [jax] [closed_loop]
+python -m benchmarks.compare [hpipm] [nlp] [scan] [jax] [closed_loop]
 """
 
 import time
@@ -76,6 +76,18 @@ def nlp():
     print(f"geometric mean: {over_ipopt:.1f} times IPOPT, {over_fatrop:.1f} times fatrop\n")
 
 
+def scan():
+    springs = example("springs")
+    problem = springs.make_problem()
+    arguments = springs.solve_arguments(problem.tree, springs.X0)
+    solves = [
+        partial(ti.Solver(problem, "numba", method).solve, springs.X0, **arguments) for method in ("scan", "riccati")
+    ]
+    np.testing.assert_allclose(*(solve().u for solve in solves), atol=1e-8)
+    by_scan, by_riccati = in_turn(solves, rounds=15)
+    print(f"springs on Numba: the scan takes {by_scan / by_riccati:.1f} times as long as the Riccati pass\n")
+
+
 def jax():
     print("Whole solves on JAX, on the CPU")
     _whole_solves("quad_pendulum", "jax:device=cpu", ("ipopt",))
@@ -101,4 +113,4 @@ def closed_loop():
 
 
 if __name__ == "__main__":
-    run_chosen(hpipm, nlp, jax, closed_loop)
+    run_chosen(hpipm, nlp, scan, jax, closed_loop)

@@ -1,6 +1,7 @@
 """Three tracking plants for the real-time comparison, each with input bounds that a disturbance makes active."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import casadi as ca
@@ -66,8 +67,8 @@ def cart_pendulum():
         acceleration = (u[0] + pole * sin * (gravity * cos - length * x[3] ** 2)) / (cart + pole * sin**2)
         return ca.vertcat(x[2], x[3], acceleration, (acceleration * cos + gravity * sin) / length)
 
-    weights, x0, noise = np.array([10, 10, 0.1, 0.1, 0.02]), np.array([1, 0.3, 0, 0]), np.array([0, 0, 0.03, 0.05])
-    return Plant(rates, 0.05, 20, np.zeros(5), weights, 10, (np.array([-10.0]), np.array([10.0])), x0, noise)
+    weights, x0, noise = np.array([10, 10, 0.1, 0.1, 0.02]), np.array([1, 0.2, 0, 0]), np.array([0, 0, 0.03, 0.06])
+    return Plant(rates, 0.05, 20, np.zeros(5), weights, 10, (np.array([-6.0]), np.array([6.0])), x0, noise)
 
 
 def quadrotor():
@@ -86,7 +87,7 @@ def quadrotor():
     goal = np.r_[0, 0, 0, 1, np.zeros(9), np.full(4, mass * gravity / 4)]
     weights, noise = np.repeat([20, 2, 1, 0.1, 0.2], [3, 4, 3, 3, 4]), np.repeat([0, 0.03, 0.08], [7, 3, 3])
     x0 = goal[:13] + np.r_[1, -1, -1, np.zeros(10)]
-    return Plant(rates, 0.05, 20, goal, weights, 5, (np.full(4, 0.5), np.full(4, 4.0)), x0, noise)
+    return Plant(rates, 0.05, 20, goal, weights, 5, (np.full(4, 1.5), np.full(4, 3.2)), x0, noise)
 
 
 def hanging_chain():
@@ -95,7 +96,7 @@ def hanging_chain():
 
     def rates(x, u):
         points = [ca.DM.zeros(3), *ca.vertsplit(x[:15], 3)]
-        spans = [after - before for before, after in zip(points, points[1:], strict=False)]
+        spans = [after - before for before, after in pairwise(points)]
         pulls = [stiffness * (1 - rest_length / ca.sqrt(0.0001 + ca.sumsqr(span))) * span for span in spans]
         return ca.vertcat(x[15:], u, *((pulls[i + 1] - pulls[i]) / mass + gravity for i in range(4)))
 
@@ -105,7 +106,7 @@ def hanging_chain():
     goal = np.r_[hanging.full().ravel(), end, np.zeros(15)]
     weights, noise = np.repeat([1, 25, 1, 0.1], [12, 3, 12, 3]), np.repeat([0, 0.03], [15, 12])
     x0 = goal[:27] + np.r_[np.outer(np.arange(1, 6) / 5, [-0.4, 0.5, 0.5]).ravel(), np.zeros(12)]
-    return Plant(rates, 0.1, 40, goal, weights, 10, (np.full(3, -1.0), np.full(3, 1.0)), x0, noise)
+    return Plant(rates, 0.1, 40, goal, weights, 10, (np.full(3, -0.2), np.full(3, 0.2)), x0, noise)
 
 
 PLANTS = {make.__name__: make for make in (cart_pendulum, quadrotor, hanging_chain)}

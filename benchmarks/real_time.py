@@ -4,13 +4,15 @@ python -m benchmarks.real_time [converged] [real_time] [overhead] [deadline]
 """
 
 import time
+from functools import partial
 
 import numpy as np
 
 import treeilqr as ti
 from benchmarks.peers import acados
 from benchmarks.plants import PLANTS
-from benchmarks.timing import geometric_mean, run_chosen
+from benchmarks.problems import REFERENCE_NAMES, example
+from benchmarks.timing import geometric_mean, in_turn, run_chosen
 
 STEPS, BURST = 400, 25
 ONE_THREAD = "numba:threads=1"
@@ -59,5 +61,27 @@ def real_time():
     _beside_acados("SQP_RTI", ti.Options(real_time=True))
 
 
+def overhead():
+    """A whole step of a problem that is too small to take any time, with a new value for each of its parameters."""
+    problem = ti.Problem(
+        ti.Tree.chain(1), 1, 1, dynamics=lambda x, u, p: x + u, stage_cost=lambda x, u, p: p.price * u @ u,
+        terminal_cost=lambda x, p: (x - p.goal) @ (x - p.goal), params={"price": 1.0, "goal": np.zeros(1)},
+    )  # fmt: skip
+    controller, x, goal = ti.Controller(ti.Solver(problem, ONE_THREAD)), np.zeros(1), np.zeros((2, 1))
+    (seconds,) = in_turn([lambda: controller.step(x, params={"price": 2.0, "goal": goal})])
+    print(f"A step with new params, on two nodes: {1e6 * seconds:.1f} µs\n")
+
+
+def deadline():
+    ratios = []
+    for module in map(example, REFERENCE_NAMES):
+        problem = module.make_problem()
+        solvers = [ti.Solver(problem, ONE_THREAD, options=ti.Options(max_seconds=limit)) for limit in (60, None)]
+        arguments = module.solve_arguments(problem.tree, module.X0)
+        timed, untimed = in_turn([partial(solver.solve, module.X0, **arguments) for solver in solvers], rounds=15)
+        ratios.append(timed / untimed)
+    print(f"A solve with max_seconds takes {geometric_mean(ratios):.2f} times as long as one without\n")
+
+
 if __name__ == "__main__":
-    run_chosen(converged, real_time)
+    run_chosen(converged, real_time, overhead, deadline)

@@ -3,11 +3,12 @@
 import ctypes
 import subprocess
 import tempfile
+from functools import partial
 
 import numpy as np
 
 from treeilqr.backend import NumpyBackend
-from treeilqr.codegen import CompiledNodeKernels, HostProgram
+from treeilqr.codegen import CompiledNodeKernels, HostProgram, Loaded
 from treeilqr.codegen.c_program import CRiccati, CStage
 
 FLAGS = "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wno-unused", "-Wno-unused-parameter", "-Werror", "-O1"
@@ -24,11 +25,11 @@ def compiled(source):
         packed = list(map(np.ascontiguousarray, buffers))
         return library.run((ctypes.c_longlong * len(packed))(*(array.ctypes.data for array in packed)))
 
-    return run
+    return Loaded(run, lambda *buffers: partial(run, *buffers))
 
 
 class CBackend(NumpyBackend):
-    contract_version, fuses_formulas, name = 1, True, "c"
+    contract_version, fuses_formulas, name, clock = 1, True, "c", None
 
     def __init__(self, dtype="float64", compile=compiled):
         super().__init__(dtype)
@@ -42,4 +43,5 @@ class CBackend(NumpyBackend):
         structure = kernels.program.structure
         stage = CStage(structure, self.dtype)
         function = build(stage, CompiledNodeKernels(stage, kernels.program), CRiccati(stage, structure))
-        return HostProgram(stage, function, lambda: self._compile(stage.source()))
+        stage.load = lambda: self._compile(stage.source())
+        return HostProgram(stage, function)

@@ -95,10 +95,27 @@ def test_each_elementary_operation_means_what_numpy_does(backend, name):
         np.testing.assert_allclose(actual[:, 0], function(*pairs.T[:n_operands]), rtol=1e-14)
 
 
+@pytest.mark.only("numba")
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", ["sin", "cos", "exp", "log", "tanh"])
+def test_functions_on_vectors_are_as_exact_as_the_c_librarys(backend, name, dtype):
+    rng = np.random.default_rng(0)
+    spread = rng.choice([-1, 1], 40_000) * 10 ** rng.uniform(-9, 7, 40_000)
+    edges = [0, 5e-324, 1e-310, 1e-40, 1, 709.7, -745, 1e300, np.inf, -np.inf, *(np.arange(-999, 999) * np.pi / 4)]
+    tape = Tape((("constant", 0.0), ("input", 0, 0), (name, 1)), (np.array([2]),))
+    with backend.context():
+        x = np.concatenate([spread, 1 + spread * 1e-7, edges]).astype(dtype)[:, None]
+        precision, expected = np.finfo(dtype), getattr(np, name)(x.astype(float)).astype(dtype)
+        np.testing.assert_allclose(
+            backend.tape_kernel(tape)(x)[0], expected, rtol=3 * precision.eps, atol=precision.tiny
+        )
+
+
 def staged(function):
     """`function(stage, array)` as compiled C."""
     stage = CStage(structure_of(cart()["tree"], 2, 1), np.dtype("float64"))
-    return HostProgram(stage, lambda array: function(stage, array), lambda: compiled(stage.source()))
+    stage.load = lambda: compiled(stage.source())
+    return HostProgram(stage, lambda array: function(stage, array))
 
 
 def thrice(stage, body, *arrays):

@@ -11,7 +11,7 @@ import treeilqr as ti
 from small_problems import cart, cart_plant
 from test_reference import REFERENCE
 from treeilqr.examples import highway, intersection, springs, stirred_tank
-from treeilqr.mpc.shifting import Shifter
+from treeilqr.mpc.succession import succession
 
 SPEED_LIMIT = {"x_bounds": ([-np.inf, -0.8], [np.inf, 0.8])}
 
@@ -21,18 +21,22 @@ def solver(backend):
     return ti.Solver(ti.Problem(**cart(**SPEED_LIMIT)), backend)
 
 
+def sources_after(tree, first):
+    table = succession(tree)
+    return table.sources[table.starts + table.varies * (table.priority.max() - table.priority[first])]
+
+
 def test_a_shift_follows_the_chosen_branch():
-    assert Shifter(ti.Tree.chain(3)).sources(1).tolist() == [1, 2, 3, 3]
+    assert sources_after(ti.Tree.chain(3), 1).tolist() == [1, 2, 3, 3]
     tree = ti.Tree.scenarios(3, {0: 2, 1: 2})
-    assert Shifter(tree).sources(2).tolist() == [2, 5, 6, 7, 8, 9, 10, 7, 8, 9, 10]
+    assert sources_after(tree, 2).tolist() == [2, 5, 6, 7, 8, 9, 10, 7, 8, 9, 10]
 
 
 @given(st.lists(st.floats(0, 0.999), min_size=1, max_size=30))
 def test_a_shift_moves_each_node_one_stage_on(draws):
     tree = ti.Tree([-1, *(int(draw * node) for node, draw in enumerate(draws, start=1))])
-    shifter = Shifter(tree)
-    for first in shifter.first_nodes:
-        sources = shifter.sources(first)
+    for first in np.flatnonzero(tree.parents == 0):
+        sources = sources_after(tree, first)
         assert sources[0] == first
         assert ((tree.stage[sources] == tree.stage + 1) | np.isin(sources, tree.leaves)).all()
 

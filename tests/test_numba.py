@@ -47,11 +47,12 @@ def test_threads_report_the_same_node_as_not_convex():
         assert f"node {nodes[-1]} " in messages.pop()
 
 
-@pytest.mark.parametrize(("nx", "nu"), [(30, 14), (48, 23), (90, 10)])
-def test_large_nodes_match_numpy(nx, nu):
+@pytest.mark.parametrize(("nx", "nu"), [(30, 14), (48, 23), (91, 10), (3, 120)])
+@pytest.mark.parametrize("method", ["riccati", "scan"])
+def test_large_nodes_match_numpy(nx, nu, method):
     tree = ti.Tree.scenarios(4, {1: 2})
     data = random_lqr(np.random.default_rng(0), tree.n_nodes, nx, nu)
-    ours, expected = (ti.LQRSolver(tree, nx, nu, on).solve(data, np.ones(nx)) for on in ("numba", "numpy"))
+    ours, expected = (ti.LQRSolver(tree, nx, nu, on, method).solve(data, np.ones(nx)) for on in ("numba", "numpy"))
     np.testing.assert_allclose(ours.costates, expected.costates, atol=1e-9)
 
 

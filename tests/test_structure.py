@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-OF_LIBRARIES = {"_replace", "_fields", "_make", "_getframe", "_implementation", "_dispose"}
+OF_LIBRARIES = {"_replace", "_fields", "_field_defaults", "_make", "_getframe", "_implementation", "_dispose"}
 OF_THE_CONTRACT = {"_flatten", "_unflatten"}
 
 

@@ -1,13 +1,15 @@
 """From a checked request to an answer: what the solver and the controller share."""
 
+import math
+import threading
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from treeilqr.backend import Backend, NumpyBackend, map_nested
+from treeilqr.backend import Backend, LQRKernel, NodeKernels, NumpyBackend, map_nested
 from treeilqr.backend.kernels import Array
 from treeilqr.border.answer import Answer, with_plain_scalars
 from treeilqr.border.arguments import ArgumentReader
@@ -18,12 +20,16 @@ from treeilqr.border.prepared import Prepared
 from treeilqr.border.records import Entry, Outcome, Request, Result, WarmStart
 from treeilqr.border.review import is_doubted, review
 from treeilqr.border.scaling import scaling
+from treeilqr.ilqr import real_time
 from treeilqr.ilqr.assembly import make_kit, node_kernels
 from treeilqr.ilqr.diagnosis import find_culprit
 from treeilqr.ilqr.driver import Driver
+from treeilqr.ilqr.state import Ending
 from treeilqr.ilqr.watch import Watch
 from treeilqr.lqr.methods import lqr_kernel
 from treeilqr.status import Status
+
+T = TypeVar("T")
 
 _PRICE_OF_VIOLATION = 1e4
 """In scaled units it outweighs any cost."""
@@ -33,35 +39,50 @@ class Engine:
     """It is built and called inside `backend.context()`."""
 
     def __init__(self, prepared: Prepared, method: str) -> None:
-        self.prepared, self._origin = prepared, prepared.origin()
+        self.prepared, self.origin = prepared, prepared.origin()
         self.arguments, self.enter = ArgumentReader(prepared), EntryMaker(prepared)
         _, model, structure, rows, options, backend = prepared
-        kernels = node_kernels(backend, structure, model, rows, options.hessian != "gauss-newton")
-        lqr = lqr_kernel(backend, structure, method)
-        self._kit = kit = make_kit(backend, structure, model, rows)
+        self._kernels = node_kernels(backend, structure, model, rows, options.hessian != "gauss-newton")
+        self._lqr = lqr_kernel(backend, structure, method)
+        self._kit = make_kit(backend, structure, model, rows)
         self._scaling = scaling(model, rows, options.adaptive, backend.dtype)
-
-        def driver_on(stage: Backend, kernels: Any, lqr: Any) -> Driver:
-            return Driver(stage, kernels, lqr, options, kit)
-
-        def whole_solve(stage: Backend, kernels: Any, lqr: Any) -> Callable[[Entry], Result]:
-            crossing, driver = Crossing(stage, kit, self._scaling), driver_on(stage, kernels, lqr)
-            return lambda entry: crossing.leave(entry, driver.run(*crossing.enter(entry)))
-
-        # A plugin whose stand-ins know no formulas keeps its kernels, and the loop runs on the host.
-        fuse = backend.fuse_loop if backend.fuses_formulas else partial(Backend.fuse_loop, backend)
-        self._watch = None
-        if Watch.is_needed(options):
-            iterate = fuse(lambda *parts: driver_on(*parts).iterate, kernels, lqr)
-            self._watch = Watch(backend, driver_on(backend, kernels, lqr), iterate, options)
-            crossing = Crossing(backend, kit, self._scaling)
+        self._made: dict[Any, Any] = {}
+        self._lock = threading.RLock()
+        self._watch, self._compiled_at = None, math.inf
+        if Watch.is_needed(options, backend):
+            iterate = self._fused(lambda stage, kernels, lqr: Driver(stage, kernels, lqr, options, self._kit).iterate)
+            self._watch = Watch(
+                backend, Driver(backend, self._kernels, self._lqr, options, self._kit), iterate, options
+            )
+            crossing = Crossing(backend, self._kit, self._scaling)
             self._cross_in, self._cross_out = backend.jit(crossing.enter), backend.jit(crossing.leave)
         else:
-            run = fuse(whole_solve, kernels, lqr)
+            run = self._fused(partial(self._whole_solve, is_real_time=False))
             self._run_one, self._run_batch = backend.jit(run), backend.jit(backend.batched(run, structure.n_nodes))
 
-    def solve(self, request: Request, began: float) -> Answer:
-        return self._reviewed(request, self.try_once(*self.enter(request), began), began)
+    def once(self, key: Any, make: Callable[[], T]) -> T:
+        """What only controllers need is made when the first asks, and shared by them all."""
+        with self._lock:
+            if key not in self._made:
+                self._made[key] = make()
+            return self._made[key]
+
+    def fused_step(self, build: Callable[[Backend, Callable[[Entry], Result]], Any]) -> Any:
+        """The function that `build` makes around a controller's solve; or `None` if that runs from the host."""
+        is_real_time = self.prepared.options.real_time
+        if self._watch and not is_real_time:
+            return None
+        return self.once(
+            "step", lambda: self._fused(lambda *on: build(on[0], self._whole_solve(*on, is_real_time=is_real_time)))
+        )
+
+    def solve(self, request: Request, began: float, tried: Answer | None = None, is_real_time: bool = False) -> Answer:
+        """`tried` is the first try, if that has been made."""
+        if is_real_time and not tried:
+            build = partial(self._whole_solve, is_real_time=True)
+            run = self.once("real time", lambda: self.prepared.backend.jit(self._fused(build)))
+            tried = self._run(run, *self.enter(request))
+        return self._reviewed(request, tried or self.try_once(*self.enter(request), began), began)
 
     def solve_batch(self, request: Request, spread: Callable[[Any], Sequence[Answer]] | None) -> Answer:
         """`spread` gives each member's `try_once` from the batch's entry and scales. By default they share a run."""
@@ -78,7 +99,7 @@ class Engine:
         members = [self._reviewed(request.member(i), member, time.perf_counter()) for i, member in enumerate(members)]
         outcome = backend.stack([self._to_backend(member.outcome) for member in members])
         culprits = ["".join(member.culprits) for member in members]
-        return Answer(outcome, self._origin, culprits, [list(member.history) for member in members])
+        return Answer(outcome, self.origin, culprits, [list(member.history) for member in members])
 
     def violating_least(self, request: Request, failed: Answer, began: float) -> Answer | None:
         """The plan that violates the hard rows least, and is best among those; or `None` if that solve fails too."""
@@ -92,9 +113,14 @@ class Engine:
 
     def try_once(self, on_host: Entry, scales: Array, began: float) -> Answer:
         """In these scales, with no review."""
-        entry, kept = self._to_backend((on_host, scales))
         if self._watch is None:
-            return self._answer(on_host, Outcome(self._run_one(entry), entry.share, kept))
+            if (seconds := self.prepared.options.max_seconds) is not None:
+                if self._compiled_at == math.inf:  # a deadline is for solving, not for compiling
+                    self._run(self._run_one, on_host._replace(seconds=0.0), scales)
+                    self._compiled_at = time.perf_counter()
+                on_host = on_host._replace(seconds=max(began, self._compiled_at) + seconds - time.perf_counter())
+            return self._run(self._run_one, on_host, scales)
+        entry, kept = self._to_backend((on_host, scales))
         self._refuse_tracing(entry)
         cross_out = partial(self._cross_out, entry)
         ending, history = self._watch.run(*self._cross_in(entry), float(scales[-1]), began, cross_out)
@@ -102,6 +128,27 @@ class Engine:
         if self.prepared.options.verbose:
             print(explained(answer))
         return answer
+
+    def _fused(self, build: Callable[[Backend, NodeKernels, LQRKernel], T]) -> T:
+        """A plugin whose stand-ins know no formulas keeps its kernels, and the loop runs on the host."""
+        backend = self.prepared.backend
+        fuse = backend.fuse_loop if backend.fuses_formulas else partial(Backend.fuse_loop, backend)
+        return fuse(build, self._kernels, self._lqr)
+
+    def _whole_solve(
+        self, stage: Backend, kernels: NodeKernels, lqr: LQRKernel, *, is_real_time: bool
+    ) -> Callable[[Entry], Result]:
+        (_, model, _, rows, options, backend), kit = self.prepared, self._kit
+        crossing, driver = Crossing(stage, kit, self._scaling), Driver(stage, kernels, lqr, options, kit)
+        run: Callable[..., Ending] = driver.run
+        if is_real_time:
+            formulas = self.once(real_time, lambda: real_time.formulas(model, rows, backend.dtype))
+            run = real_time.RealTime(stage, kernels, driver, options, kit, formulas).run
+        return lambda entry: crossing.leave(entry, run(*crossing.enter(entry)))
+
+    def _run(self, run: Callable[[Entry], Result], on_host: Entry, scales: Array) -> Answer:
+        entry, kept = self._to_backend((on_host, scales))
+        return self._answer(on_host, Outcome(run(entry), entry.share, kept))
 
     def _reviewed(self, request: Request, answer: Answer, began: float) -> Answer:
         return review(request, answer, self.enter, partial(self.try_once, began=began))
@@ -111,14 +158,14 @@ class Engine:
         outcome = with_plain_scalars(outcome, backend)
         result = outcome.result
         if backend.is_traced(result):
-            return Answer(outcome, self._origin)
+            return Answer(outcome, self.origin)
         if result.x.ndim == 2:
             culprits = [self._culprit(entry, result.suspect)] if result.code == Status.NOT_FINITE else []
-            return Answer(outcome, self._origin, culprits)
+            return Answer(outcome, self.origin, culprits)
         culprits = [""] * result.x.shape[0]
         for member in np.flatnonzero(backend.to_numpy(result.code) == Status.NOT_FINITE).tolist():
             culprits[member] = self._culprit(Entry(*(part[member] for part in entry)), result.suspect[member, ...])
-        return Answer(outcome, self._origin, culprits)
+        return Answer(outcome, self.origin, culprits)
 
     def _culprit(self, entry: Entry, suspect: Array) -> str:
         (statement, model, structure, _, _, backend), host = self.prepared, NumpyBackend()

@@ -28,11 +28,14 @@ class Options:
     tol: float = _Default(1e-5)
     """The largest KKT residual and violation of a converged plan, in scaled units."""
     max_iterations: int = 1000
-    """1 is a real-time iteration, and 0 only evaluates the guess."""
+    """0 only evaluates the guess."""
     max_seconds: float | None = None
     """The clock is read between iterations."""
+    real_time: bool = False
+    """After a `Controller`'s first step, each takes one linearisation as a rule. See docs/closed-loop.md."""
     hessian: str = "auto"
-    """`"exact"`, repaired where it is not convex, or `"gauss-newton"`. `"auto"` is `"exact"`."""
+    """`"exact"`, repaired where it is not convex, or `"gauss-newton"`. `"auto"` is exact, but a warm start first
+    leaves out the second derivatives of the dynamics wherever the costates are small."""
     verbose: bool = False
     """Print a line per iteration."""
     history: bool = False
@@ -66,6 +69,10 @@ class Options:
     def __post_init__(self) -> None:
         object.__setattr__(self, "hessian", checks.choice("hessian", self.hessian, ("auto", "exact", "gauss-newton")))
         checks.count("max_iterations", self.max_iterations, minimum=0)
+        if not isinstance(self.real_time, bool | np.bool_):
+            raise TypeError(f"real_time must be True or False, got {self.real_time!r}")
+        if self.real_time and not self.adaptive:
+            raise ValueError("real_time=True needs adaptive=True. For the published method, use max_iterations=1.")
         checks.count("line_search_steps", self.line_search_steps)
         for name in ("tol", "penalty", "inner_tol", "feasibility_tol", "eigenvalue_floor"):
             _check_between(name, getattr(self, name), 0)

@@ -10,7 +10,6 @@ from treeilqr.border.answer import Answer
 from treeilqr.border.prepared import Prepared
 from treeilqr.border.records import Entry
 from treeilqr.engine import Engine
-from treeilqr.ilqr.watch import Watch
 from treeilqr.lqr.methods import choose_method
 from treeilqr.options import Options, for_precision
 from treeilqr.problem import Problem, statement_of
@@ -92,7 +91,8 @@ class Solver:
         def spread(inputs: Any) -> list[Answer]:
             return list(map(answer_of, transport.spread(executor, _solve_member, self, unstack(inputs))))
 
-        is_one_by_one, read = executor is not None or Watch.is_needed(self.options), self._engine.arguments.read
+        options, read = self.options, self._engine.arguments.read
+        is_one_by_one = executor is not None or options.verbose or options.history or options.max_seconds is not None
         with self.backend.context():
             request = read(x0s, True, params, probabilities, x_bounds, u_bounds, u_prev, as_guess(guess))
             return Solution(self._engine.solve_batch(request, spread if is_one_by_one else None))

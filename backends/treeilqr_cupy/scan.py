@@ -1,43 +1,22 @@
 """The CUDA scan, as an `LQRKernel`: a launch per half round of the contraction, in each direction."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from treeilqr.backend import LQRData, Structure
-from treeilqr.codegen import Handle, Number, Plan
+from treeilqr.codegen import MOST_PASSES, SHIFT_FACTOR, TOLERANCE_EXPONENT, Handle, Number, Plan, removals
 from treeilqr_cupy.lqr import CudaLQR
 from treeilqr_cupy.stage import CudaStage
-
-# As in the default kernel, which gives the reasons.
-_MOST_PASSES, _SHIFT_FACTOR, _TOLERANCE_EXPONENT = 4, math.pi / 4, 0.8
-
-
-class _HalfRound(NamedTuple):
-    items: range
-    is_splice: bool
-
-
-def plan_removals(structure: Structure) -> tuple[np.ndarray, list[_HalfRound]]:
-    """The `Removal`s of cuda/scan.cu in their order, with the root last, and the half rounds that they form."""
-    top, removals, half_rounds, done = np.arange(structure.n_nodes), [], [], 0
-    root = np.zeros(1, np.int64)
-    for removed, parents, children in [*structure.contraction(), (root, root, None)]:
-        below = np.full((2, len(removed)), -1) if children is None else (children, top[children])
-        removals.append(np.column_stack([removed, top[removed], parents, *below]))
-        half_rounds.append(_HalfRound(range(done, done := done + len(removed)), children is not None))
-        if children is not None:
-            top[children] = top[removed]
-    return np.concatenate(removals), half_rounds
 
 
 class CudaScan(CudaLQR):
     def __init__(self, backend: Any, structure: Structure) -> None:
         super().__init__(backend, structure)
-        removals, self._half_rounds = plan_removals(structure)
+        table, self._half_rounds = removals(structure.parents)
         self._splices = [items for items, is_splice in self._half_rounds if is_splice]
-        self._removals, self._parents = backend.indices(removals), backend.indices(structure.parents)
+        self._removals, self._parents = backend.indices(table), backend.indices(structure.parents)
         self._tree = backend.indices(structure.starts), backend.indices(structure.children), structure.n_nodes
 
     def write(self, stage: CudaStage, data: LQRData, x0: Handle, plan: Plan) -> tuple[Number, Number]:
@@ -66,11 +45,11 @@ class CudaScan(CudaLQR):
 
         def is_rough(state: tuple[Any, Any, Any]) -> Any:
             count, error, _ = state
-            return (error > float(precision.eps) ** _TOLERANCE_EXPONENT) & (count < _MOST_PASSES)
+            return (error > float(precision.eps) ** TOLERANCE_EXPONENT) & (count < MOST_PASSES)
 
         stage.per_thread("measure", n, data, sizes)
         typical = stage.reduce(sizes, n_sums=1)[0] / n
-        stage.per_thread("guess", n, work, sizes, stage.scalars.where(typical > 0, typical, 1), _SHIFT_FACTOR)
+        stage.per_thread("guess", n, work, sizes, stage.scalars.where(typical > 0, typical, 1), SHIFT_FACTOR)
         settle(range(n))
         *_, nonconvex_node = stage.while_loop(is_rough, refine, (0, math.inf, -1))
         return nonconvex_node

@@ -121,8 +121,8 @@ class CudaStage(Stage):
         self._per_step.append(Handle(self.scratch(self._candidate.n_steps, *shape).address, shape, self.dtype))
         return self._per_step[-1]
 
-    def _launcher(self, kernel: Kernel, structure: Structure) -> Callable[..., Sequence[Number]]:
-        code, n, n_totals = self.code, structure.n_nodes, kernel.n_totals
+    def _launcher(self, kernel: Kernel, structure: Structure, count: int) -> Callable[..., Sequence[Number]]:
+        code, n, n_totals = self.code, count, kernel.n_totals
         function = cache(lambda: kernel.function(self._kernels).name)
 
         def launch_all(arguments: Sequence[Any], n_steps: int) -> Pointer:

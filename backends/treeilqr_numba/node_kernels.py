@@ -33,9 +33,9 @@ class _Plan(NamedTuple):
     children: Any
 
 
-def launcher(runner: Any, kernel: Kernel, links: Links) -> Callable[..., Sequence[Any]]:
+def launcher(runner: Any, kernel: Kernel, links: Links, n: int) -> Callable[..., Sequence[Any]]:
     """`Runner.bind`, for a `Host` or an `LlvmStage`."""
-    dtype, double, n = runner.dtype, np.dtype("float64"), len(links.parents)
+    dtype, double = runner.dtype, np.dtype("float64")
     key = kernel.name, kernel.key, kernel.fields, kernel.sums, kernel.maxima
     task = compiler.load(partial(_write_task, kernel), dtype.name, key).address("task")
     pool, chunks = node_chunks(n, kernel.operations, runner.n_threads)

@@ -27,6 +27,7 @@ from treeilqr.codegen import (
     Value,
     leaves,
     lqr_result,
+    scratch_size,
 )
 from treeilqr_numba import compiler, threads
 from treeilqr_numba.schedule import segments
@@ -34,8 +35,10 @@ from treeilqr_numba.words import Argument, Words, native
 
 _TASK_NANOSECONDS = 8_000
 _MOST_TASKS_PER_THREAD = 8
+_MOST_UNROLLED = 48
+"""Beyond this `nx + nu`, code that is written out is slow to compile, and its matrices outgrow the stack."""
 
-_X0, _OUTCOMES, _FIELDS = range(3)
+_X0, _OUTCOMES, _SCRATCH, _FIELDS = range(4)
 """The places of the arguments. There is an outcome per segment, or in a batch per member."""
 _P = _FIELDS + len(LQRData._fields) + Plan._fields.index("P")
 
@@ -68,6 +71,8 @@ class CompiledRiccati:
         n_groups = int(min(self._nanoseconds / _TASK_NANOSECONDS, _MOST_TASKS_PER_THREAD * n_threads))
         order, bounds = segments(structure, n_groups - n_groups % n_threads if n_groups > n_threads else n_groups)
         self._tree = n, len(bounds) - 2, order, bounds, *Links.of(structure)
+        self._scratch_shape = n_threads, _scratch_size(records)
+        self._scratch = runner.workspace(lambda zeros: zeros(self._scratch_shape))
         self._solve = self._caller("solve", n_threads if len(bounds) > 3 else 1, (), (), len(bounds))
         self._batch_solver = lru_cache(4)(
             lambda size, slots: self._caller("solve_batch", slots, (size,), (slots,), size)
@@ -80,7 +85,7 @@ class CompiledRiccati:
     def solve(self, data: LQRData, x0: Any) -> LQRResult:
         outcomes, P = self._workspace()
         plan = Plan(*map(self._runner.new, self._shapes), P)  # type: ignore[call-arg]
-        return lqr_result(plan, self._solve(x0, outcomes, *data, *plan))
+        return lqr_result(plan, self._solve(x0, outcomes, self._scratch(), *data, *plan))
 
     def solve_batch(self, data: LQRData, x0: np.ndarray) -> LQRResult:
         size, runner = len(x0), self._runner
@@ -90,7 +95,7 @@ class CompiledRiccati:
         n_slots = min(size, runner.n_threads) if size * self._nanoseconds > 2 * _TASK_NANOSECONDS else 1
         self._slots = self._slots or runner.workspace(lambda zeros: zeros((runner.n_threads, *self._P_shape)))
         outputs, outcomes = [runner.new((size, *shape)) for shape in self._shapes], np.empty(size, np.int64)
-        self._batch_solver(size, n_slots)(x0, outcomes, *data, *outputs, self._slots()[:n_slots])
+        self._batch_solver(size, n_slots)(x0, outcomes, self._scratch(), *data, *outputs, self._slots()[:n_slots])
         return LQRResult._make([*outputs, np.maximum(outcomes, -1), outcomes == SOLVED])
 
     def _caller(
@@ -100,19 +105,26 @@ class CompiledRiccati:
         dtype, n, (*fields, P) = self._runner.dtype, self._tree[0], leaves((self._records.lqr, self._records.plan))
         shapes = [*((*batch, n, *field.shape) for field in fields), (*slots, n, *P.shape)]
         arguments = [Argument(dtype, (*batch, self.structure.nx)), Argument(np.dtype("int64"), (n_outcomes,))]
+        arguments += [Argument(dtype, self._scratch_shape)]
         arguments += [Argument(dtype, shape, n_strided=1 + len(batch)) for shape in shapes]
         pool = threads.control_block(self._runner.n_threads if n_threads > 1 else 1)
         plan = _Plan(self._library.address(name), pool, math.prod(batch), math.prod(slots), *self._tree)
         return self._runner.caller(native(plan, arguments))
 
 
+def _scratch_size(records: Records) -> int:
+    """For each thread, with the widest vectors that there are."""
+    nx, nu = records.plan.x.size, records.plan.u.size
+    return scratch_size(nx, nu, lanes=16) * (nx + nu > _MOST_UNROLLED)
+
+
 def _write(records: Records, module: Module) -> None:
     for name in ("backward", "forward"):
-        # The block, the segment, the member, its slot, and the node to stop at.
-        _write_pass(records, module.function(name, INDEX.address, *[INDEX] * 4))
+        # The block, the segment, the member, its slot, the thread, and the node to stop at.
+        _write_pass(records, module.function(name, INDEX.address, *[INDEX] * 5))
         code = module.function(f"{name}_task", INDEX.address, INDEX, INDEX)
-        block, segment, _ = code.arguments
-        Words(block).array(_OUTCOMES, INDEX)[segment] = code.call(name, block, segment, 0, 0, -1)
+        block, segment, thread = code.arguments
+        Words(block).array(_OUTCOMES, INDEX)[segment] = code.call(name, block, segment, 0, 0, thread, -1)
     _write_tree(records, module.function("solve_tree", INDEX.address, *[INDEX] * 3))
 
     code = module.function("members_task", INDEX.address, INDEX, INDEX)
@@ -140,14 +152,16 @@ def _fields(records: Records, words: Words, member: Value, slot: Value) -> tuple
 
 def _write_pass(records: Records, code: Code) -> None:
     """Backward, it returns the first node that is not convex, or -1. Forward, it returns 1 for an overflow."""
-    block, segment, member, slot, stop = code.arguments
+    block, segment, member, slot, thread, stop = code.arguments
+    code.is_compact = _scratch_size(records) > 0
     words = Words(block)
     plan = words.plan(_Plan)
     order, bounds, *links = (table.pointer(INDEX) for table in plan[_Plan._fields.index("order") :])
     riccati = Riccati(code, Links(*links), *_fields(records, words, member, slot))
     stretch = Stretch(bounds[segment], bounds[segment + 1], order.__getitem__)
     if code.name == "backward":
-        riccati.backward(stretch, stop)
+        scratch = words.array(_SCRATCH, code.real) + thread * _scratch_size(records)
+        riccati.backward(stretch, stop, scratch if code.is_compact else None)
         code.leave(SOLVED)
     else:
         x0 = words.array(_X0, code.real) + member * records.plan.x.size
@@ -166,17 +180,17 @@ def _write_tree(records: Records, code: Code) -> None:
             if is_shared:
                 threads.run_tasks(code, plan.pool, f"{name}_task", plan.trunk)
             for segment in code.range(0, plan.trunk):
-                result = outcomes[segment] if is_shared else code.call(name, block, segment, member, slot, -1)
+                result = outcomes[segment] if is_shared else code.call(name, block, segment, member, slot, slot, -1)
                 largest.value = code.larger(largest.value, result)
         return largest.value
 
     # Nodes above a failed one cannot be judged, but later ones in the trunk can.
     failed = branches("backward")
-    failed = code.larger(failed, code.call("backward", block, plan.trunk, member, slot, failed))
+    failed = code.larger(failed, code.call("backward", block, plan.trunk, member, slot, slot, failed))
     with code.when(failed >= 0):
         for rows in _fields(records, words, member, slot)[1][:-1]:
             for index in code.range(0, plan.n_nodes * rows.size):
                 rows[0][index] = math.nan
         code.leave(failed)
-    overflowed = code.call("forward", block, plan.trunk, member, slot, -1)
+    overflowed = code.call("forward", block, plan.trunk, member, slot, slot, -1)
     code.leave(code.select(code.larger(overflowed, branches("forward")) > 0, code.value(NOT_FINITE, INDEX), SOLVED))

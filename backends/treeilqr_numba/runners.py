@@ -1,14 +1,17 @@
 """The two ways to get memory and call machine code: from Python, and from a loop that is compiled itself."""
 
+import ctypes
 import math
 import threading
+import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from treeilqr.backend import Structure
-from treeilqr.codegen import DOUBLE, INDEX, Handle, HostProgram, Kernel, Links, Module, Number, Stage, Value, aligned
+from treeilqr.codegen import DOUBLE, INDEX, Handle, Kernel, Links, Loaded, Module, Number, Stage, Type, Value, aligned
 from treeilqr_numba import compiler
 from treeilqr_numba.node_kernels import launcher
 from treeilqr_numba.objects import caller
@@ -42,7 +45,7 @@ class Host:
         return get
 
     def bind(self, kernel: Kernel, structure: Structure) -> Callable[..., Sequence[float]]:
-        launch = launcher(self, kernel, Links.of(structure))
+        launch = launcher(self, kernel, Links.of(structure), structure.n_nodes)
         # The reader would convert other numbers too, but only at a second try.
         return lambda *arguments: launch(*[one if type(one) is np.ndarray else float(one) for one in arguments])
 
@@ -60,8 +63,10 @@ class LlvmStage(Stage):
         """Their tables must live as long as the loop."""
         super().__init__(code, dtype)
 
-    def compiled(self, function: Callable[..., Any]) -> HostProgram:
-        return HostProgram(self, function, self._load)
+    def clock(self) -> Number:
+        now = self.code.array(INDEX, 2)
+        self.code.call("clock_gettime", self.code.value(time.CLOCK_MONOTONIC, Type("int32")), now, result=Type("int32"))
+        return self.number(now[0]) + self.number(now[1]) * 1e-9
 
     def caller(self, function: Native) -> Callable[..., Number]:
         self._callees.append(function)
@@ -90,9 +95,18 @@ class LlvmStage(Stage):
     def _address(self, buffer: int) -> Value:
         return self._words.value(buffer)
 
-    def _launcher(self, kernel: Kernel, structure: Structure) -> Callable[..., Sequence[Number]]:
-        return launcher(self, kernel, Links.of(structure))
+    def _launcher(self, kernel: Kernel, structure: Structure, count: int) -> Callable[..., Sequence[Number]]:
+        return launcher(self, kernel, Links.of(structure), count)
 
-    def _load(self) -> Callable[..., int]:
+    def load(self) -> Loaded:
         address = compiler.load_text(llvm_text(self.code.module)).address("loop")
-        return caller(native((address,), [Argument(entry.dtype, entry.shape) for entry in self.buffers]))
+
+        def pinned(*buffers: np.ndarray) -> Callable[[], int]:
+            block = np.repeat([0, *(array.ctypes.data for array in buffers)], PER_ARGUMENT)
+            function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(address)
+            function.keeps_alive = self, block, buffers  # type: ignore[attr-defined]
+            return partial(function, block.ctypes.data)
+
+        return Loaded(
+            caller(native((address,), [Argument(entry.dtype, entry.shape) for entry in self.buffers])), pinned
+        )

@@ -27,5 +27,4 @@ class CompiledTape:
 
     def _bind(self, n: int, dtype: np.dtype, *shapes: tuple[int, ...]) -> Callable[..., Any]:
         formula = Formula(self._tape, tuple(map(Operand, shapes)), 0, self._shapes, 0)
-        unlinked = Links(np.full(n, -1), np.zeros(n + 1), np.zeros(0))
-        return launcher(Host(dtype, n_threads=1), formula_kernel(formula), unlinked)
+        return launcher(Host(dtype, n_threads=1), formula_kernel(formula), Links(0, 0, 0), n)

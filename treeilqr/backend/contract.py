@@ -55,6 +55,10 @@ class Backend:
     fuses_formulas: bool = False
     """Whether the stand-ins of `fuse_loop` have `formula_kernel`. If not, a loop that needs it is left unfused."""
 
+    clock: Any = None
+    """A function that gives seconds as a scalar, if the driver's loop can call one. The stand-ins of `fuse_loop` must
+    then have it too. Without, a deadline steps the loop from the host."""
+
     survives_fork: bool = True
     """Whether a forked copy of a process that has used this backend can still solve."""
 
@@ -200,7 +204,8 @@ class Backend:
         `first_true`, `while_loop`, `first_accepted`, the kernels, arrays from `constant` and
         `xp.asarray(array, copy=True)`; with `fuses_formulas` also `formula_kernel`; and nothing else. So a plugin
         with no array compiler can still compile it, by passing stand-ins for those. It may give every scalar as
-        a float. `batched` gets what this returns.
+        a float. `batched` gets what this returns. If that has a method `recurrence`, as `codegen.HostProgram` does,
+        the controller's whole step is compiled.
         """
         return build(self, kernels, lqr)
 

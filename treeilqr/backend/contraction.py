@@ -4,9 +4,15 @@ A round rakes the leaves into their parents, and then splices out alternate node
 That removes a fixed share of the nodes, so there are O(log n) rounds and O(n) work on any tree.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+
+MOST_PASSES, TOLERANCE_EXPONENT = 4, 0.8
+"""A scan is repeated while its relative error is above that power of the precision."""
+SHIFT_FACTOR = math.pi / 4
+"""Of the first estimate. Any positive one will do, unless it cancels an indefinite `R`: so not a round one."""
 
 
 class HalfRound(NamedTuple):
@@ -35,6 +41,32 @@ def contract(parents: np.ndarray) -> list[HalfRound]:
             schedule.append(HalfRound(nodes[is_spliced], nodes[parents[is_spliced]], nodes[child[is_spliced]]))
             nodes, parents = _without(is_spliced, nodes, np.where(is_spliced[parents], parents[parents], parents))
     return schedule
+
+
+class Removal(NamedTuple):
+    """A node hangs from `parent` by the edge into `top`. If that is another node, a link leads on from there.
+
+    In a splice, `child` hangs from the node in the same way.
+    """
+
+    node: np.ndarray
+    top: np.ndarray
+    parent: np.ndarray
+    child: np.ndarray
+    child_top: np.ndarray
+
+
+def removals(parents: np.ndarray) -> tuple[np.ndarray, list[tuple[range, bool]]]:
+    """A table with the columns of `Removal`, and the root last; and each half round's rows, and whether it splices."""
+    top, tables, half_rounds, done = np.arange(len(parents)), [], [], 0
+    root = np.zeros(1, np.int64)
+    for removed, above, children in [*contract(parents), (root, root, None)]:
+        below = np.full((2, len(removed)), -1) if children is None else (children, top[children])
+        tables.append(np.column_stack(Removal(removed, top[removed], above, *below)))
+        half_rounds.append((range(done, done := done + len(removed)), children is not None))
+        if children is not None:
+            top[children] = top[removed]
+    return np.concatenate(tables), half_rounds
 
 
 def _without(is_removed: np.ndarray, nodes: np.ndarray, parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

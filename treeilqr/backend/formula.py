@@ -70,4 +70,4 @@ class ArrayFormula:
             array = xp.take(array, self._parents, axis=0)
         elif isinstance(operand.row, int):
             array = xp.take(array, xp.astype(arguments[operand.row], self._parents.dtype), axis=0)
-        return xp.reshape(array, (self._n, size))
+        return xp.reshape(array[: self._n, ...], (self._n, size))

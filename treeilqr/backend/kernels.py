@@ -184,7 +184,11 @@ class NodeKernels(Protocol):
     def linearise(
         self, instance: Instance, point: Point, relaxation: Relaxation, damping: tuple[Scalar, Scalar]
     ) -> Linearisation:
-        """The tree LQR of the augmented Lagrangian, with `damping * share` on the diagonals of `Q` and `R`."""
+        """The tree LQR of the augmented Lagrangian, with `damping * share` on the diagonals of `Q` and `R`.
+
+        It may have a fifth parameter, `negligible`. It then leaves out the second derivatives of each edge whose
+        costates are all below `negligible * share`.
+        """
 
     def repair(self, instance: Instance, lqr: LQRData, floor: Scalar, part: Scalar) -> LQRData:
         """Raise the eigenvalues of each node's `(x, u)` block by `part` of what they lack of `floor * share`.

@@ -1,6 +1,8 @@
 """The backend that needs no compiler: every kernel is the array API default."""
 
+import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from treeilqr.backend.kernels import Array, Scalar
 class NumpyBackend(Backend):
     contract_version = 1
     xp = np
+    clock: Any = staticmethod(time.perf_counter)
 
     def asarray(self, array: Array) -> Array:
         return array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array

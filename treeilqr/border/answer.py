@@ -9,7 +9,7 @@ import numpy as np
 from treeilqr.backend import Backend, NumpyBackend, map_nested
 from treeilqr.backend.kernels import Array
 from treeilqr.border.prepared import Origin
-from treeilqr.border.records import Outcome, Result, WarmStart
+from treeilqr.border.records import SMOOTHING_KEPT, Outcome, Result, WarmStart
 from treeilqr.status import Status
 
 
@@ -72,7 +72,7 @@ class Answer(NamedTuple):
         )
         duals = result.costates / share[..., None], result.multipliers / share[..., None]
         scales = scales if self.origin.options.adaptive else None
-        warm = WarmStart(result.x, result.u, *duals, result.penalty, result.smoothing / 10, scales)
+        warm = WarmStart(result.x, result.u, *duals, result.penalty, SMOOTHING_KEPT * result.smoothing, scales)
         is_sound = result.code <= int(Status.TIME_LIMIT)
         if not is_traced and np.all(is_sound):
             return warm

@@ -21,7 +21,8 @@ class Crossing:
         params, weight, limits, caps, *point, n_nodes, n_inequalities = self._entering(
             self._roles, *own, *parents, entry.margin, entry.price
         )
-        start = Start(Point(*point), entry.penalty, entry.smoothing, n_nodes, n_inequalities, entry.spent)
+        effort = entry.spent, entry.seconds, entry.negligible
+        start = Start(Point(*point), entry.penalty, entry.smoothing, n_nodes, n_inequalities, *effort)
         return Instance(params, weight, entry.share, limits, caps), start
 
     def leave(self, entry: Entry, ending: Ending) -> Result:

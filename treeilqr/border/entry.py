@@ -1,12 +1,11 @@
 """From a request to what a solve is launched with: its scales, and every array in full."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from treeilqr.backend import Backend
-from treeilqr.backend.kernels import Array
+from treeilqr.backend.kernels import Array, Scalar
 from treeilqr.border.arguments import namespace
 from treeilqr.border.prepared import Prepared
 from treeilqr.border.records import Entry, Request
@@ -16,19 +15,36 @@ from treeilqr.model.definition import NO_BOUND
 _MOST_WARM_PENALTY = 10  # times the first: any stiffer, and rows are slow to become active or let go
 _MARGIN = 0.1
 """A cold start keeps this share of a scale, or of a range, from each hard bound. Models are often singular there."""
+_NEGLIGIBLE_COSTATE = 1.0
+
+
+def warm_numbers(s: Any, prepared: Prepared, penalty: Scalar, smoothing: Scalar) -> list[Scalar]:
+    """An entry's `penalty`, `smoothing`, `margin` and `negligible`, from those of a `WarmStart`."""
+    options, first, is_warm = prepared.options, _first_penalty(prepared), penalty > 0
+    return [
+        s.minimum(s.maximum(penalty, first), min(_MOST_WARM_PENALTY * first, options.max_penalty)),
+        s.where(is_warm, smoothing, options.smoothing),
+        0.0,
+        s.where(is_warm & (options.hessian == "auto" and options.adaptive), _NEGLIGIBLE_COSTATE, 0.0),
+    ]
+
+
+def _first_penalty(prepared: Prepared) -> float:
+    """One scenario's row must be able to hold the shared input against the cost of them all."""
+    options, n_scenarios = prepared.options, len(prepared.statement.tree.leaves)
+    return min(options.penalty * (n_scenarios if options.adaptive else 1), options.max_penalty)
 
 
 class EntryMaker:
     def __init__(self, prepared: Prepared) -> None:
         problem, model, _, rows, options, backend = prepared
+        self._prepared = prepared
         self._backend, self._options, self._nx = backend, options, problem.nx
         nodes, tree, n = model.nodes, problem.tree, problem.tree.n_nodes
         given = problem.given_scales
         self._finder = ScaleFinder(backend, tree, model, given) if options.adaptive else None
         self._zeros = np.zeros((n, nodes.nu)), np.zeros((n, nodes.nx)), np.zeros((n, rows.size))
         self._ones = np.ones((n, 1))
-        # One scenario's row must be able to hold the shared input against the cost of them all.
-        self._penalty = min(options.penalty * (len(tree.leaves) if options.adaptive else 1), options.max_penalty)
 
         # The published method has only the scales that were given.
         x_scale, u_scale = np.split(np.nan_to_num(given, nan=1.0), [self._nx])
@@ -48,19 +64,16 @@ class EntryMaker:
         u = self._first_input(xp, request) if warm.u is None else warm.u
         scales = self._scales(xp, request._replace(warm=warm._replace(x=x, u=u)))
         if warm.multipliers is None:
-            duals, penalty, smoothing = self._zeros[1:], self._penalty, options.smoothing
             margin = _MARGIN if options.adaptive and options.max_iterations else 0.0
+            duals, numbers = self._zeros[1:], [_first_penalty(self._prepared), options.smoothing, margin, 0.0]
         else:
             s, duals = xp if batch or xp is not np else Backend.scalars, (warm.costates, warm.multipliers)
-            penalty = s.minimum(
-                s.maximum(warm.penalty, self._penalty), min(_MOST_WARM_PENALTY * self._penalty, options.max_penalty)
-            )
-            smoothing, margin = s.where(warm.penalty > 0, warm.smoothing, options.smoothing), 0.0
+            numbers = warm_numbers(s, self._prepared, warm.penalty, warm.smoothing)
         shared = [scales, 1 / scales, x0, u_prev]
         if batch:
             shared = [xp.broadcast_to(vector, batch + vector.shape[-1:]) for vector in shared]
         arrays = [params, weight, share, *limits[:2], x, u, *duals, xp.concat(shared, axis=-1)[..., None, :]]
-        numbers = [penalty, smoothing, margin, math.inf, 0.0]
+        numbers += Entry._field_defaults.values()
         if batch:
             n_axes = 2, 1, 1, *[2] * 7
             arrays = [xp.broadcast_to(array, batch + array.shape[-n:]) for array, n in zip(arrays, n_axes, strict=True)]

@@ -30,6 +30,8 @@ def explained(answer: Answer) -> str:
         )
     standing = f"The KKT residual is {outcome.kkt_residual:.3g}"
     standing += f", and {worst}." if outcome.excess[node, row] > options.tol * min(scales[row], 1) else "."
+    if status == Status.MAX_ITERATIONS and iterations < options.max_iterations:
+        return f"Took a real-time step of {after}. {standing}"
     if status == Status.MAX_ITERATIONS:
         return f"Stopped at max_iterations = {iterations}. {standing} Raise the limit, or go on from this guess."
     if status == Status.TIME_LIMIT:

@@ -1,11 +1,15 @@
 """What crosses the border, in the user's units."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from treeilqr.backend.kernels import Array, Scalar
+
+SMOOTHING_KEPT = 0.1
+"""The share of its last smoothing that a solution hands on to a warm start."""
 
 
 class WarmStart(NamedTuple):
@@ -78,10 +82,14 @@ class Entry(NamedTuple):
     smoothing: Scalar
     margin: Scalar
     """The share of a scale that the guess keeps from its hard bounds."""
-    price: Scalar
+    negligible: Scalar
+    """Scaled costates below this leave out the second derivatives of the dynamics, in the first iterations."""
+    price: Scalar = math.inf
     """Of violating a hard row, in scaled units. Infinite, unless the plan that violates least is sought."""
-    spent: Scalar
+    spent: Scalar = 0.0
     """The iterations of earlier tries."""
+    seconds: Scalar = math.inf
+    """Until the deadline."""
 
 
 class Result(NamedTuple):

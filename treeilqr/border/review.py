@@ -25,7 +25,12 @@ def is_doubted(request: Request, answer: Answer) -> Any:
     code, cost_size, reach = map(backend.to_numpy, figures) if result.x.ndim > 2 else figures
     # A warm start that rests at its goal has no cost to speak of, and its scales have proved themselves.
     is_dwarfed = (cost_size < _LEAST_COST_SIZE) & (request.warm.scales is None)
-    return (code > Status.TIME_LIMIT) | ((code == Status.CONVERGED) & (is_dwarfed | (reach > _MOST_REACH)))
+    return (code > Status.TIME_LIMIT) | ((code == Status.CONVERGED) & is_dwarfed) | is_far(code, reach)
+
+
+def is_far(code: Any, reach: Any) -> Any:
+    """Whether a plan has converged so far from its guess that the scales may not suit it."""
+    return (code == int(Status.CONVERGED)) & (reach > _MOST_REACH)
 
 
 def review(

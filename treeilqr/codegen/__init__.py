@@ -1,14 +1,17 @@
 """One code generator for the bundled backends. It is not part of the stable interface: see docs/architecture.md."""
 
+from treeilqr.backend.contraction import MOST_PASSES, SHIFT_FACTOR, TOLERANCE_EXPONENT, removals
 from treeilqr.codegen.c import CPrinter
 from treeilqr.codegen.calls import CompiledNodeKernels, compiled_formula, operations_per_node
 from treeilqr.codegen.ir import Code, Module
 from treeilqr.codegen.kernel import Kernel, Links, Task
 from treeilqr.codegen.kernels.formula import formula_kernel
 from treeilqr.codegen.kernels.riccati import NOT_FINITE, SOLVED, Riccati, Stretch, lqr_result
+from treeilqr.codegen.kernels.riccati_node import scratch_size
 from treeilqr.codegen.numbers import Number
-from treeilqr.codegen.program import OVERWRITTEN_MESSAGE, HostProgram, Program, aligned
+from treeilqr.codegen.program import OVERWRITTEN_MESSAGE, HostProgram, Loaded, Program, aligned
 from treeilqr.codegen.records import NUMBER, Plan, Records, Rows, leaves
+from treeilqr.codegen.scan import StagedScan
 from treeilqr.codegen.staging import CONSTANTS, NUMBERS, RECORD, Candidate, Handle, Recipe, Stage
 from treeilqr.codegen.values import BOOL, DOUBLE, INDEX, Block, Machine, Pointer, Type, Value
 
@@ -17,12 +20,15 @@ __all__ = [
     "CONSTANTS",
     "DOUBLE",
     "INDEX",
+    "MOST_PASSES",
     "NOT_FINITE",
     "NUMBER",
     "NUMBERS",
     "OVERWRITTEN_MESSAGE",
     "RECORD",
+    "SHIFT_FACTOR",
     "SOLVED",
+    "TOLERANCE_EXPONENT",
     "Block",
     "CPrinter",
     "Candidate",
@@ -32,6 +38,7 @@ __all__ = [
     "HostProgram",
     "Kernel",
     "Links",
+    "Loaded",
     "Machine",
     "Module",
     "Number",
@@ -43,6 +50,7 @@ __all__ = [
     "Riccati",
     "Rows",
     "Stage",
+    "StagedScan",
     "Stretch",
     "Task",
     "Type",
@@ -53,4 +61,6 @@ __all__ = [
     "leaves",
     "lqr_result",
     "operations_per_node",
+    "removals",
+    "scratch_size",
 ]

@@ -33,7 +33,7 @@ class CStage(Stage):
     def _address(self, buffer: int) -> Value:
         return self.code.arguments[0][buffer]
 
-    def _launcher(self, kernel: Kernel, structure: Structure) -> Callable[..., Sequence[Number]]:
+    def _launcher(self, kernel: Kernel, structure: Structure, count: int) -> Callable[..., Sequence[Number]]:
         code, function = self.code, cache(lambda: kernel.function(self.code.module))
         scratch = self.zeros((kernel.n_vectors(1),))
 
@@ -42,7 +42,7 @@ class CStage(Stage):
                 self.pointer(part) if isinstance(part, Handle) else self.scalars.double(part) for part in arguments
             ]
             totals = code.array(DOUBLE, kernel.n_totals)
-            task = 0, self.count(structure.n_nodes), totals, 1, self.pointer(scratch)
+            task = 0, self.count(count), totals, 1, self.pointer(scratch)
             code.call(function(), *task, *self.links(), *given)
             return [self.number(totals[index]) for index in range(kernel.n_totals)]
 

@@ -68,8 +68,9 @@ class CompiledNodeKernels:
             return runner.bind(kernel, program.structure)
 
         self._linearise = bind(
-            "linearise", partial(linearise, program), instance, point, relaxation, (NUMBER, NUMBER), NUMBER, lqr, evaluation,
-            key=model, sums=(*Merit._fields, "everything", "cost_slope"), maxima=Residuals._fields,
+            "linearise", partial(linearise, program), instance, point, relaxation, (NUMBER, NUMBER), NUMBER,
+            lqr, evaluation, key=model, sums=(*Merit._fields, "everything", "cost_slope"),
+            maxima=Residuals._fields,
         )  # fmt: skip
         self._repair = bind(
             "repair", partial(repair.repair, program.blocks), instance.share, lqr, NUMBER, NUMBER,
@@ -89,17 +90,12 @@ class CompiledNodeKernels:
         )
 
     def linearise(
-        self, instance: Instance, point: Point, relaxation: Relaxation, damping: tuple[Scalar, Scalar]
-    ) -> Linearisation:
-        return self.linearise_lightly(instance, point, relaxation, damping, 0.0)
-
-    def linearise_lightly(
         self,
         instance: Instance,
         point: Point,
         relaxation: Relaxation,
         damping: tuple[Scalar, Scalar],
-        negligible: Scalar,
+        negligible: Scalar = 0.0,
     ) -> Linearisation:
         lqr, evaluation = self._results()
         totals = self._linearise(*instance, *point, *relaxation, *damping, negligible, *lqr, *evaluation)

@@ -38,6 +38,10 @@ class Group:
         """The busy lanes whose node passes a test."""
         return self._mask(list(map(test, self.nodes))) & self.is_busy
 
+    def differs(self, other: "Group") -> Value:
+        """The busy lanes that hold another node than `other` does."""
+        return self._mask([a.differs(b) for a, b in zip(self.nodes, other.nodes, strict=True)]) & self.is_busy
+
     def moved(self, other: Callable[[Value], Value]) -> "Group":
         """Another node in each busy lane."""
         pairs = zip(self._given, self.nodes, strict=True)

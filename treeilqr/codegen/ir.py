@@ -48,6 +48,8 @@ class Code(Recorder):
         self.module, self.name, self.is_exported = module, name, is_exported
         self.parameters = [Value(self, "parameter", kind, ()) for kind in parameters]
         self.arguments: list[Any] = [Pointer(value) if value.type.is_address else value for value in self.parameters]
+        self.is_compact = self.lanes == 1
+        """Whether loops stay loops: without vectors, and for matrices that are too large to write out."""
         self._entry: Block = []
         self._body = self.block
         self._shared: dict[str, Pointer] = {}
@@ -128,9 +130,9 @@ class Code(Recorder):
             yield only_while
 
     def range(self, first: Any, end: Any, step: int = 1, unroll: int = 1) -> Iterator[Any]:
-        """A counted loop for a `for` statement. With vectors, a known count of at most `unroll` is written out."""
+        """A counted loop for a `for` statement. Unless compact, a known count of at most `unroll` is written out."""
         is_known = isinstance(first, int) and isinstance(end, int)
-        if is_known and len(range(first, end, step)) <= (max(unroll, 1) if self.lanes > 1 else 1):
+        if is_known and len(range(first, end, step)) <= (1 if self.is_compact else max(unroll, 1)):
             yield from range(first, end, step)
             return
         index = self.record("for", INDEX, self.value(first, INDEX), self.value(end, INDEX), step, [])

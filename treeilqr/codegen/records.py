@@ -65,6 +65,7 @@ class Rows:
     """A field as a kernel sees it. `rows[node]` points at a node's entries."""
 
     def __init__(self, start: Pointer, declared: Field, stride: Value | None = None) -> None:
+        self.shape: Any = declared.shape
         self._start, self.size, self._stride = start, declared.size, declared.size if stride is None else stride
 
     def __getitem__(self, node: Any) -> Pointer:

@@ -64,6 +64,8 @@ class Handle:
 class Stage(ABC):
     """It has the part of `Backend` that `fuse_loop` names, and is a `Runner`. A target adds the calls."""
 
+    clock: Any = None
+
     def __init__(self, code: Code, dtype: np.dtype) -> None:
         self.code, self.dtype = code, dtype
         self.buffers: list[Any] = [None] * 3
@@ -79,7 +81,7 @@ class Stage(ABC):
     def _address(self, buffer: int) -> Value: ...
 
     @abstractmethod
-    def _launcher(self, kernel: Kernel, structure: Structure) -> Callable[..., Sequence[Number]]:
+    def _launcher(self, kernel: Kernel, structure: Structure, count: int) -> Callable[..., Sequence[Number]]:
         """As `bind`, for arguments that are staged and checked."""
 
     def copy(self, source: Handle, target: Handle) -> Handle:
@@ -140,9 +142,10 @@ class Stage(ABC):
 
     # Kernels
 
-    def bind(self, kernel: Kernel, structure: Structure) -> Callable[..., Sequence[Number]]:
-        launch = self._launcher(kernel, structure)
-        expected = [field.full_shape(structure.n_nodes) or False for field in kernel.fields]
+    def bind(self, kernel: Kernel, structure: Structure, count: int = 0) -> Callable[..., Sequence[Number]]:
+        """With a `count`, it runs over that many items, which are not the nodes."""
+        launch = self._launcher(kernel, structure, count := count or structure.n_nodes)
+        expected = [field.full_shape(count) or False for field in kernel.fields]
 
         def call(*arguments: Any) -> Sequence[Number]:
             staged = list(map(self.staged, arguments))

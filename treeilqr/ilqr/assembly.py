@@ -22,11 +22,12 @@ class Kit(NamedTuple):
 
     structure: Structure
     rest: Direction
-    """Zeros, as are the next four."""
+    """Zeros, as are the next five."""
     root_state: Array
     duals: Array
     gains: Array
     kink_duals: Array
+    no_excess: Array
     noise: Array
     """`(n, nx + nu)`: up to 1 in size, in the entries that are free."""
     roles: Array
@@ -43,7 +44,7 @@ def make_kit(backend: Backend, structure: Structure, model: Model, rows: Rows) -
     n_kink_duals = max(model.rounding.n_duals if model.rounding else 0, 1)
     x, u, *zeros = (
         backend.constant(np.zeros(shape))
-        for shape in ((n, nx), (n, nu), (nx,), (n, rows.size), (n, nu, nx), (n, n_kink_duals))
+        for shape in ((n, nx), (n, nu), (nx,), (n, rows.size), (n, nu, nx), (n, n_kink_duals), (n, 2 * nu))
     )
     roles = np.stack([structure.is_leaf, structure.parents < 0], axis=1).astype(float)
     noise = backend.constant(noise_over(n, nx + nu) * (1 - np.repeat(roles[:, ::-1], [nx, nu], axis=1)))

@@ -23,17 +23,24 @@ _NUDGE = 0.02
 class Driver:
     def __init__(self, backend: Backend, kernels: NodeKernels, lqr: LQRKernel, options: Options, kit: Kit) -> None:
         self._backend, self._options, self._kit = backend, options, kit
-        self._stepper = Stepper(backend, kernels, lqr, options, kit)
+        self.stepper = Stepper(backend, kernels, lqr, options, kit)
         if options.adaptive:
             self._shake = backend.formula_kernel(kit.structure, kit.shaking)
 
-    def run(self, instance: Instance, start: Start) -> Ending:
-        last = self._backend.while_loop(
-            lambda state: self._backend.scalars.logical_not(self.done(state)),
-            lambda state: self.step(instance, start, state),
-            self.init(instance, start),
-        )
-        return self.ending(instance, last)
+    def run(self, instance: Instance, start: Start, limit: int | None = None) -> Ending:
+        """`limit` replaces `max_iterations`. A backend with a clock keeps to the deadline."""
+        backend, s, first = self._backend, self._backend.scalars, self.init(instance, start)
+        is_timed = self._options.max_seconds is not None and backend.clock is not None
+        deadline = backend.clock() + start.seconds if is_timed else math.inf
+
+        def step(state: State) -> State:
+            if not is_timed:
+                return self.step(instance, start, state)
+            is_late = (backend.clock() >= deadline) & (state.progress.iterations > 0)
+            return self.step(instance, start, state._replace(is_late=is_late))
+
+        first = first if limit is None else first._replace(limit=float(limit))
+        return self.ending(instance, backend.while_loop(lambda state: s.logical_not(self.done(state)), step, first))
 
     def iterate(self, instance: Instance, start: Start, first: State) -> State:
         """Step until an iteration is counted, or the solve is done."""
@@ -45,7 +52,7 @@ class Driver:
 
     def init(self, instance: Instance, start: Start) -> State:
         options, kit = self._options, self._kit
-        relaxation, targets = self._stepper.outer.start(start)
+        relaxation, targets = self.stepper.outer.start(start)
         point = start.point if options.adaptive else start.point._replace(duals=kit.duals)
         # These only hold the places of the first step's results.
         policy = Policy(Direction(*point[:3]), kit.gains)
@@ -63,10 +70,11 @@ class Driver:
             report=report,
             limit=float(options.max_iterations),
             may_restart=options.adaptive,
+            negligible=start.negligible,
         )
 
     def step(self, instance: Instance, start: Start, state: State) -> State:
-        state = self._stepper.step(instance, state)
+        state = self.stepper.step(instance, state)
         if not self._options.adaptive:
             return state
         branches = [
@@ -83,7 +91,7 @@ class Driver:
 
     def ending(self, instance: Instance, state: State) -> Ending:
         s, progress, report = self._backend.scalars, state.progress, state.report
-        x, costs, rows, defects = self._stepper.rounder.as_written(instance, state.point, *report[:2])
+        x, costs, rows, defects = self.stepper.rounder.as_written(instance, state.point, *report[:2])
         is_blocked = (state.status == int(Status.NOT_FINITE)) & progress.is_blocked & (progress.idle_steps > 0)
         return Ending(
             status=state.status,
@@ -116,6 +124,7 @@ class Driver:
             report=state.report,
             limit=state.limit,
             may_restart=False,
+            negligible=0.0,
             is_guarded=is_guarded,
         )
 

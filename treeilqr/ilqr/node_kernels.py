@@ -69,13 +69,19 @@ class ArrayKernels:
         )
 
     def linearise(
-        self, instance: Instance, point: Point, relaxation: Relaxation, damping: tuple[Scalar, Scalar]
+        self,
+        instance: Instance,
+        point: Point,
+        relaxation: Relaxation,
+        damping: tuple[Scalar, Scalar],
+        negligible: Scalar = 0.0,
     ) -> Linearisation:
         """docs/method.md has the formulas, under "The tree LQR of an iteration"."""
         xp, nx = self._xp, self._nx
         z = xp.concat([point.x, point.u], axis=1)
         penalised = self._penalise(instance, z, point.duals, relaxation)
-        derivatives = self._derivatives(instance, z, point.costates[1:, :], penalised)
+        is_small = xp.max(xp.abs(point.costates), axis=1) < negligible * instance.share
+        derivatives = self._derivatives(instance, z, xp.where(is_small[:, None], 0.0, point.costates)[1:, :], penalised)
         gradient = self._gradient(point, penalised.evaluation.multipliers, derivatives)
         H = self._hessian(instance, penalised.evaluation.curvatures, derivatives, damping)
         gradient, H, F = self._without_unused(gradient, H, derivatives.F)

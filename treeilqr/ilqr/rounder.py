@@ -19,8 +19,8 @@ class Rounder:
     """It does nothing for a model without kinks."""
 
     def __init__(self, backend: Backend, kit: Kit, options: Options) -> None:
-        self._backend, self._roles, self._options, self._has_kinks = backend, kit.roles, options, bool(kit.rounding)
-        self.least_width = _ROUNDING_ERRORS[backend.dtype.name] / options.tol * self._has_kinks
+        self._backend, self._roles, self._options, self.has_kinks = backend, kit.roles, options, bool(kit.rounding)
+        self.least_width = _ROUNDING_ERRORS[backend.dtype.name] / options.tol * self.has_kinks
         if rounding := kit.rounding:
             self._with_width, self._next_duals, self._as_written = (
                 backend.formula_kernel(kit.structure, formula)
@@ -28,7 +28,7 @@ class Rounder:
             )
 
     def rounded(self, instance: Instance, state: State) -> Instance:
-        if not self._has_kinks:
+        if not self.has_kinks:
             return instance
         s = self._backend.scalars
         width = s.minimum(_WIDTH_PER_SMOOTHING * state.relaxation.smoothing, _MOST_WIDTH)
@@ -36,14 +36,14 @@ class Rounder:
         return instance._replace(params=self._with_width(instance.params, state.kink_duals, width, state.is_guarded)[0])
 
     def duals_after(self, instance: Instance, state: State, moved: Point, step: Scalar) -> Array:
-        if not self._has_kinks:
+        if not self.has_kinks:
             return state.kink_duals
         points = state.point.x, state.point.u, moved.x, moved.u
         return self._next_duals(instance.params, self._roles, *points, *points, step)[0]
 
     def as_written(self, instance: Instance, point: Point, evaluation: Evaluation, defects: Array) -> Sequence[Array]:
         """The states, costs, rows and defects, with every kink sharp."""
-        if not self._has_kinks:
+        if not self.has_kinks:
             return point.x, evaluation.costs, evaluation.rows, defects
         node = instance.limits, instance.caps, point.x, point.u
         return self._as_written(instance.params, self._roles, *node, *node, self._options.tol)

@@ -20,6 +20,10 @@ class Start(NamedTuple):
     """Both are counted by share."""
     spent: Scalar
     """The count of iterations begins here."""
+    seconds: Scalar
+    """Until the deadline."""
+    negligible: Scalar
+    """For `NodeKernels.linearise`."""
 
 
 class Targets(NamedTuple):
@@ -116,8 +120,10 @@ class State(NamedTuple):
     policy: Policy
     report: Report
     limit: Scalar
-    """On the iterations. A deadline lowers it."""
+    """On the iterations."""
     may_restart: Scalar
+    negligible: Scalar
+    is_late: Scalar = False
     is_guarded: Scalar = False
     """Whether the iterates keep to the model's domain and to the hard bounds of the states."""
     confirmed_at: Scalar = math.inf

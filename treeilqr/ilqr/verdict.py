@@ -92,7 +92,9 @@ class Judge:
         return s.where(is_done, s.where(is_doubtful, NUDGING, _CONVERGED), otherwise)
 
     def _running(self, state: State) -> Scalar:
-        return self._backend.scalars.where(state.progress.iterations < state.limit, RUNNING, _MAX_ITERATIONS)
+        s = self._backend.scalars
+        in_time = s.where(state.is_late, int(Status.TIME_LIMIT), RUNNING)
+        return s.where(state.progress.iterations < state.limit, in_time, _MAX_ITERATIONS)
 
     def _audited(self, instance: Instance, state: State, model: Linearisation) -> Verdict:
         if self._audit is None:

@@ -8,7 +8,6 @@ from treeilqr.backend import Backend, Instance
 from treeilqr.ilqr.driver import Driver
 from treeilqr.ilqr.state import Ending, Start, State
 from treeilqr.options import Options
-from treeilqr.status import Status
 
 _HEADER = "iter           cost  stationarity     defect  violation   penalty  smoothing   damping      step"
 _LINE = "{:4d} {:14.7g} {:13.2e} {:10.2e} {:10.2e} {:9.1e} {:10.1e} {:9.1e} {:9.3g}"
@@ -41,8 +40,8 @@ class Watch:
         self._is_compiled = False
 
     @staticmethod
-    def is_needed(options: Options) -> bool:
-        return options.verbose or options.history or options.max_seconds is not None
+    def is_needed(options: Options, backend: Backend) -> bool:
+        return options.verbose or options.history or (options.max_seconds is not None and backend.clock is None)
 
     def run(
         self, instance: Instance, start: Start, cost_scale: float, began: float, finish: Callable[[Ending], object]
@@ -57,12 +56,7 @@ class Watch:
         while not self._driver.done(state):
             count = state.progress.iterations
             is_late = options.max_seconds is not None and time.perf_counter() - began >= options.max_seconds
-            if is_late and count > 0:
-                state = self._iterate(instance, start, state._replace(limit=count))
-                if state.status == Status.MAX_ITERATIONS and count < options.max_iterations:
-                    state = state._replace(status=state.status + (Status.TIME_LIMIT - Status.MAX_ITERATIONS))
-            else:
-                state = self._iterate(instance, start, state)
+            state = self._iterate(instance, start, state._replace(is_late=True) if is_late and count else state)
             if options.verbose or options.history:
                 history.append(self._record(instance, cost_scale, int(count), state))
             if options.verbose:

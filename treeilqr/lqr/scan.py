@@ -8,14 +8,11 @@ import numpy as np
 
 from treeilqr.backend import Backend, HalfRound, LQRData, LQRResult
 from treeilqr.backend.contract import map_nested
+from treeilqr.backend.contraction import MOST_PASSES, SHIFT_FACTOR, TOLERANCE_EXPONENT
 from treeilqr.backend.kernels import Array, Scalar
 from treeilqr.lqr.blocks import Elimination
 from treeilqr.lqr.elements import Element, Elements
 from treeilqr.lqr.gather import Merge, SumInto, Take
-
-_MOST_PASSES = 4
-# Any positive factor will do, unless it happens to cancel an indefinite R: so not a round one.
-_SHIFT_FACTOR = math.pi / 4
 
 
 class _Nodes(NamedTuple):
@@ -71,7 +68,7 @@ class Scan(Elements):
         test of the Riccati pass, and the error. If that is large, the result is the next estimate.
         """
         xp, backend, nx = self.xp, self.backend, self.nx
-        tolerance = float(np.finfo(backend.dtype).eps) ** 0.8
+        tolerance = float(np.finfo(backend.dtype).eps) ** TOLERANCE_EXPONENT
 
         def with_children(values: Array) -> Array:
             return cost + self._sum_children(self.fold(values, edge)[1:, ...])
@@ -89,7 +86,7 @@ class Scan(Elements):
         estimate = self._first_estimate(cost)
         unset = Elimination(estimate, xp.zeros_like(cost[:, nx:, : nx + 1]), cost[:, 0, 0] > 0)
         return backend.while_loop(
-            lambda state: (state.error > tolerance) & (state.count < _MOST_PASSES),
+            lambda state: (state.error > tolerance) & (state.count < MOST_PASSES),
             refine,
             _Pass(0, estimate, unset, math.inf),
         ).nodes
@@ -100,7 +97,7 @@ class Scan(Elements):
         size = xp.max(xp.abs(cost[:, :nx, :nx]), axis=(1, 2), keepdims=True)
         typical = xp.mean(size)
         size = xp.where(size > 0, size, xp.where(typical > 0, typical, xp.ones_like(typical)))
-        return size * constant(_SHIFT_FACTOR * np.eye(nx, nx + 1))
+        return size * constant(SHIFT_FACTOR * np.eye(nx, nx + 1))
 
     def _contract(self, cost: Array, edge: Array) -> Array:
         """Every node's value."""

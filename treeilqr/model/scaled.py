@@ -115,6 +115,12 @@ def traced_model(nodes: Nodes, is_rounded: bool) -> Model:
     return Model(nodes, dynamics, inner, leaf, writer.columns, rounding, probes)
 
 
+def as_written(model: Model) -> Formula | None:
+    """As in `Rounding`, for a traced model that has no kinks."""
+    is_plain = isinstance(model.dynamics, TapedFunction) and not model.rounding
+    return _Writer(model.nodes, is_rounded=False).as_written() if is_plain else None
+
+
 _DYNAMICS, _INNER, _LEAF = range(3)
 
 
@@ -140,7 +146,7 @@ class _Writer:
         )
 
     def rounding(self) -> Rounding:
-        return Rounding(self.n_kinks, self._n_duals, self._with_width(), self._next_duals(), self._as_written())
+        return Rounding(self.n_kinks, self._n_duals, self._with_width(), self._next_duals(), self.as_written())
 
     def _evaluate(
         self, which: int, z: Any, params: Any, frozen: Frozen | None = None, slack: Any = None
@@ -184,7 +190,7 @@ class _Writer:
             moved += [ca.if_else(applies * (ca.fabs(dual) <= 2), dual, 0) for dual in predicted.elements()]
         return writer.formula(column(moved or [0]))
 
-    def _as_written(self) -> Formula:
+    def as_written(self) -> Formula:
         """A state that is within `tol` of a hard bound is put on it, since the model may end there."""
         writer, nodes = FormulaWriter(), self._nodes
         n_bounded = nodes.own_nx + nodes.nu

@@ -2,31 +2,35 @@
 
 import logging
 import time
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from treeilqr import checks
+from treeilqr.backend import NumpyBackend, map_nested
 from treeilqr.border.answer import Answer
 from treeilqr.border.records import Request, Result, WarmStart
-from treeilqr.mpc.shifting import Shifter
+from treeilqr.mpc.compiled import CompiledStep
+from treeilqr.mpc.shifting import Plan, Shifting
 from treeilqr.solution import Solution, as_guess
 from treeilqr.solver import Solver, engine_of
 from treeilqr.status import Status
 
 _log = logging.getLogger("treeilqr")
 
-_LEAST_JUMP, _JUMP_PER_MOVE = 0.2, 5
-"""A state has jumped if it is off the plan by its scale; or by this share of it, and by this many of its steps."""
 
-
-class _Plan(NamedTuple):
+class _Memory(NamedTuple):
     """The last good solution, shifted to the present."""
 
     warm: WarmStart
     gains: np.ndarray
     x_scale: np.ndarray
     age: int
+
+    @classmethod
+    def of(cls, answer: Answer) -> "_Memory":
+        return cls(answer.warm_start(), answer.result.gains, answer.scales().x, 0)
 
 
 class Controller:
@@ -42,18 +46,33 @@ class Controller:
         if not isinstance(solver, Solver):
             raise TypeError(f"solver must be a Solver, got {solver!r:.80}")
         self.solver = solver
-        self._shifter = Shifter(solver.problem.tree)
-        self._horizon = int(solver.problem.tree.stage.max())
+        self._horizon, self._has_deadline = int(solver.problem.tree.stage.max()), solver.options.max_seconds is not None
+        self._compiled: CompiledStep | None = None
         self.reset()
 
     def reset(self) -> None:
         """Forget the plan and the previous input."""
-        self.solution: Solution | None = None
         self.fell_back = False
-        self._plan: _Plan | None = None
+        self._solution: Solution | None = None
+        self._memory: _Memory | None = None
         self._u_prev: np.ndarray | None = None
+        self._usual = np.zeros((1, self.solver.problem.nx))
         self._failures = 0
         self._remedy = ""
+        self._loaded: CompiledStep | None = None
+        """The compiled step, while it holds the plan."""
+        self._is_stale = False
+        """Whether that has moved on, so that the fields above lag behind."""
+
+    @property
+    def solution(self) -> Solution | None:
+        self._catch_up()
+        return self._solution
+
+    @solution.setter
+    def solution(self, solution: Solution | None) -> None:
+        self._catch_up()
+        self._solution = solution
 
     @property
     def report(self) -> str:
@@ -64,79 +83,106 @@ class Controller:
 
         The keywords are those of `Solver.solve`. A `guess` or a `u_prev` replaces the controller's own.
         """
-        solver, engine, backend, began = self.solver, engine_of(self.solver), self.solver.backend, time.perf_counter()
+        began, compiled = time.perf_counter(), self._loaded
+        if compiled is None or arguments.get("guess") is not None:
+            return self._step_on_host(self._read(x, arguments), None, began)
+        if not compiled.write(x, arguments):
+            compiled.write_request(self._read(x, arguments), arguments)
+        u = compiled.run()
+        if u is None:
+            return self._step_on_host(self._read(x, arguments), compiled.unusual(), began)
+        self._is_stale, self.fell_back = True, False
+        if self._has_deadline and compiled.is_late():
+            _log.warning("%s", self.report)
+        return u
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._catch_up()
+        return self.__dict__ | {"_compiled": None, "_loaded": None}
+
+    def _catch_up(self) -> None:
+        if self._is_stale and self._loaded:
+            answer, self._usual = self._loaded.last()
+            self._solution, self._memory, self._u_prev = (
+                Solution(answer),
+                _Memory.of(answer),
+                self._loaded.u_prev.copy(),
+            )
+            self._is_stale, self._remedy = False, ""
+
+    def _read(self, x: Any, arguments: Mapping[str, Any]) -> Request:
+        backend = self.solver.backend
         x = checks.real_array("x", backend.to_numpy(x) if backend.owns(x) else x)
-        x = checks.state_vector("x", x, solver.problem.nx)
-        if arguments.get("u_prev") is None:
-            arguments["u_prev"] = self._u_prev
-        plan = self._advanced(x)
+        x, u_prev = checks.state_vector("x", x, self.solver.problem.nx), arguments.get("u_prev")
+        if u_prev is None:
+            u_prev = self._loaded.u_prev.copy() if self._loaded else self._u_prev
+        own = {"u_prev": u_prev, "guess": as_guess(arguments.get("guess"))}
         with backend.context():
-            request = engine.arguments.read(x, False, **arguments | {"guess": as_guess(arguments.get("guess"))})
-            answer, least = self._solve(request, plan if arguments.get("guess") is None else None, began), None
+            return engine_of(self.solver).arguments.read(x, False, **{**arguments, **own})
+
+    def _step_on_host(self, request: Request, tried: Answer | None, began: float) -> np.ndarray:
+        """`tried` is the solve from the shifted plan, if the compiled step has made it."""
+        self._catch_up()
+        self._loaded, engine, least = None, engine_of(self.solver), None
+        with self.solver.backend.context():
+            memory, moved = self._advanced(request.x0)
+            answer = self._solve(request, memory if request.warm.x is None else None, moved, tried, began)
             if self._has_failed(answer) and answer.result.code != Status.NOT_FINITE:
                 least = engine.violating_least(request, answer, began)
 
-        self.solution, answer = Solution(least or answer), (least or answer).to_numpy()
-        result = answer.result
+        self._solution, answer = Solution(least or answer), (least or answer).to_numpy()
         self.fell_back = self._has_failed(answer)
         if self.fell_back and least is None:
-            u, self._remedy = self._fallback(request, plan, result)
-            self._plan = plan
-            self._failures += bool(np.isfinite(x).all())
+            u, self._remedy = self._fallback(request, memory, answer.result)
+            self._memory = memory
+            self._failures += bool(np.isfinite(request.x0).all())
         else:
-            u, self._remedy = result.u[0], " The input is that of the plan that violates least." * self.fell_back
-            self._plan, self._failures = _Plan(answer.warm_start(), result.gains, answer.scales().x, 0), 0
-        if result.code > Status.MAX_ITERATIONS:
+            u, self._memory, self._failures = answer.result.u[0], _Memory.of(answer), 0
+            self._remedy = " The input is that of the plan that violates least." * self.fell_back
+        if answer.result.code > Status.MAX_ITERATIONS:
             _log.warning("%s", self.report)
         self._u_prev = engine.arguments.admissible(u.astype(np.float64), request)
+        if answer.result.code <= Status.TIME_LIMIT and self._memory:
+            self._compiled = self._compiled or CompiledStep.of(engine, request, self._memory.warm, self._usual)
+            if compiled := self._compiled:
+                compiled.load(self._memory.warm, self._usual, self._u_prev)
+            self._loaded = compiled
         return self._u_prev.copy()
 
     def _has_failed(self, answer: Answer) -> bool:
-        status = answer.result.code
-        return status > Status.TIME_LIMIT and not (
-            status == Status.STALLED and answer.result.violation <= self.solver.options.tol
-        )
+        status, is_feasible = answer.result.code, answer.result.violation <= self.solver.options.tol
+        return status > Status.TIME_LIMIT and not (status == Status.STALLED and is_feasible)
 
-    def _solve(self, request: Request, plan: _Plan | None, began: float) -> Answer:
+    def _solve(
+        self, request: Request, memory: _Memory | None, moved: WarmStart | None, tried: Answer | None, began: float
+    ) -> Answer:
         """From the plan. After a jump in the measurement, or if the plan leads to a failure, from nothing."""
-        solve = engine_of(self.solver).solve
-        if plan is None:
-            return solve(request, began)
-        jump = self._jump(request.x0, plan)
-        if jump is None:
-            warm = solve(request._replace(warm=plan.warm), began)
-            is_in_doubt = (
-                self._has_failed(warm) and warm.result.code != Status.INFEASIBLE and np.isfinite(request.x0).all()
-            )
-            return solve(request, began) if is_in_doubt else warm
-        fresh = solve(request, began)
-        if fresh.result.code == Status.CONVERGED:
-            return fresh
-        # There may be no time for a cold start. If an angle has wrapped, the plan is still right once it is moved.
-        return solve(request._replace(warm=plan.warm._replace(x=plan.warm.x + jump)), began)
+        engine = engine_of(self.solver)
+        if memory is None:
+            return engine.solve(request, began)
+        is_real_time = self.solver.options.real_time and memory.warm.penalty > 0
+        if moved is None or is_real_time:
+            warm = engine.solve(request._replace(warm=moved or memory.warm), began, tried, is_real_time)
+            is_in_doubt = self._has_failed(warm) and warm.result.code != Status.INFEASIBLE
+            return engine.solve(request, began) if is_in_doubt and np.isfinite(request.x0).all() else warm
+        fresh = engine.solve(request, began)
+        # There may be no time for a cold start.
+        return fresh if fresh.result.code == Status.CONVERGED else engine.solve(request._replace(warm=moved), began)
 
-    def _jump(self, x: np.ndarray, plan: _Plan) -> np.ndarray | None:
-        """How far the states that have jumped are off the plan, if there are any."""
-        states = plan.warm.x
-        offset = x - states[0]
-        if not (np.abs(offset) > _LEAST_JUMP * plan.x_scale).any() or not np.isfinite(x).all():
-            return None
-        moves = np.abs(states[1:] - states[self.solver.problem.tree.parents[1:]]).max(axis=0, initial=0)
-        has_jumped = np.abs(offset) > np.clip(_JUMP_PER_MOVE * moves, _LEAST_JUMP * plan.x_scale, plan.x_scale)
-        return offset * has_jumped if has_jumped.any() else None
+    def _advanced(self, x: np.ndarray) -> tuple[_Memory | None, WarmStart | None]:
+        """The plan one step on; and if `x` has jumped, that plan moved along with it."""
+        memory, engine, backend = self._memory, engine_of(self.solver), self.solver.backend
+        if memory is None or memory.age + 1 >= max(self._horizon, 2):
+            return None, None
+        host = backend if backend.xp is np else NumpyBackend(backend.dtype.name)
+        shifting = engine.once(Shifting, lambda: Shifting(host, engine.prepared, host))
+        plan = Plan._make([*memory.warm[:4], np.ones(len(memory.gains)), self._usual])
+        shifted = shifting(*map_nested(host.asarray, (plan, x[None], memory.x_scale[None])))
+        warm, self._usual = WarmStart._make([*shifted.plan[:4], *memory.warm[4:]]), shifted.plan.usual
+        memory = _Memory(warm, memory.gains[shifted.sources.astype(int)], memory.x_scale, memory.age + 1)
+        return memory, warm._replace(x=shifting.moved(shifted).x) if shifted.has_jumped else None
 
-    def _advanced(self, x: np.ndarray) -> _Plan | None:
-        """The plan one step on, along the branch that is closest to `x`, or the likeliest if `x` is NaN."""
-        plan = self._plan
-        if plan is None or plan.age + 1 >= max(self._horizon, 2):
-            return None
-        candidates = self._shifter.first_nodes
-        distances = np.abs((plan.warm.x[candidates] - x) / plan.x_scale)
-        first = int(candidates[np.argmin(np.hypot.reduce(distances, axis=1))])
-        gains = plan.gains[self._shifter.sources(first)]
-        return _Plan(self._shifter.shifted(plan.warm, first), gains, plan.x_scale, plan.age + 1)
-
-    def _fallback(self, request: Request, plan: _Plan | None, failed: Result) -> tuple[np.ndarray, str]:
+    def _fallback(self, request: Request, plan: _Memory | None, failed: Result) -> tuple[np.ndarray, str]:
         if plan is not None:
             u, source = plan.warm.u[0], f"the last good plan, made {plan.age} step{'s' * (plan.age > 1)} ago"
             # One odd measurement may be a glitch. A second is a disturbance, which the plan's feedback answers.

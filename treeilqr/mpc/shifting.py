@@ -1,50 +1,128 @@
-"""Move a plan one step forward along its tree, to guess the next."""
+"""Move a plan one step forward along its tree, to guess the next; and notice a measurement that has jumped.
 
+Like the driver, this only passes arrays between formulas, so that a backend can compile it into the controller's step.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import casadi as ca
 import numpy as np
 
-from treeilqr.border.records import WarmStart
-from treeilqr.tree import Tree, child_lists, leaf_mask, sibling_rank
+from treeilqr.backend import Backend, Formula
+from treeilqr.backend.formula import FIRST, PARENT
+from treeilqr.backend.kernels import Array, Scalar
+from treeilqr.border.prepared import Prepared
+from treeilqr.lqr.methods import structure_of
+from treeilqr.model.formulas import FormulaWriter
+from treeilqr.model.symbols import TRACING_LOCK
+from treeilqr.mpc.succession import Succession, succession
+from treeilqr.tree import Tree
 
-_MOST_KEPT = 64
+_LEAST_JUMP, _JUMP_PER_MOVE, _JUMP_PER_USUAL = 0.2, 5, 8
+"""A state has jumped if it is off the plan by its scale; or by this share of it, and by this many of its steps. It
+must also be this many times as far off as it has been of late, or noise would pass for jumps."""
 
 
-class Shifter:
-    def __init__(self, tree: Tree) -> None:
-        self._tree, self._is_leaf = tree, leaf_mask(tree)
-        self._starts, self._children = child_lists(tree)
-        self._parents = np.maximum(tree.parents, 0)
-        # Siblings in order of falling probability, so that the likeliest wins a tie.
-        by_odds = np.lexsort((-tree.probabilities[1:], tree.parents[1:])) + 1
-        self.first_nodes = by_odds[: self._starts[1]] if tree.n_nodes > 1 else np.zeros(1, dtype=np.int64)
-        self._successor = np.arange(tree.n_nodes)
-        self._successor[~self._is_leaf] = by_odds[self._starts[:-1][~self._is_leaf]]
-        self._sources: dict[int, np.ndarray] = {}
+class Plan(NamedTuple):
+    """In the user's units."""
 
-    def sources(self, first: int) -> np.ndarray:
-        """For each node of the next plan, the node of this one that it continues, if `first` is the new root.
+    x: Array
+    u: Array
+    costates: Array
+    multipliers: Array
+    share: Array
+    """The duals are in proportion to it."""
+    usual: Array
+    """`(1, nx)`: how far the measurements have been off the plans."""
 
-        The subtree of `first` serves for as long as it branches as the tree does. Where it does not, a node
-        continues its own scenario, which has the same parameters.
-        """
-        if first not in self._sources:
-            if len(self._sources) >= _MOST_KEPT:
-                self._sources.clear()
-            self._sources[first] = self._plan_sources(first)
-        return self._sources[first]
 
-    def shifted(self, plan: WarmStart, first: int) -> WarmStart:
-        sources = self.sources(first)
-        # A leaf has no input and other constraints, so only a leaf may take those from one.
-        alike = np.where(self._is_leaf[sources] & ~self._is_leaf, self._parents[sources], sources)
-        return WarmStart(plan.x[sources], plan.u[alike], plan.costates[sources], plan.multipliers[alike], *plan[4:])
+class Shifted(NamedTuple):
+    plan: Plan
+    sources: Array
+    """The node of the old plan that each one continues."""
+    jump: Array
+    """`(1, nx)`: how far the states that have jumped are off the plan, and 0 for the others."""
+    has_jumped: Scalar
 
-    def _plan_sources(self, first: int) -> np.ndarray:
-        tree, starts, children = self._tree, self._starts, self._children
-        n_children, rank = np.diff(starts), sibling_rank(tree)
-        sources = self._successor.copy()
-        sources[0] = first
-        by_stage = np.split(np.argsort(tree.stage, kind="stable"), np.cumsum(np.bincount(tree.stage))[:-1])
-        for nodes in by_stage[1:]:
-            nodes = nodes[n_children[sources[tree.parents[nodes]]] == n_children[tree.parents[nodes]]]
-            sources[nodes] = children[starts[sources[tree.parents[nodes]]] + rank[nodes]]
-        return sources
+
+class Shifting:
+    def __init__(self, backend: Backend, prepared: Prepared, arrays: Backend) -> None:
+        """`backend` may be a stand-in, so `arrays` makes the constants."""
+        tree, nx, nu = prepared.statement.tree, prepared.statement.nx, prepared.statement.nu
+        table = succession(tree)
+        self._table = Succession._make(arrays.constant(1.0 * part) for part in table)
+        self._ones, self._n_candidates = arrays.constant(np.ones(tree.n_nodes)), int(table.priority.max())
+        with TRACING_LOCK:
+            formulas = _survey(nx), _shift(nx, nu, prepared.structure.nx, prepared.rows.size), _move(nx)
+            choosing = _choosing(len(table.sources)) if self._n_candidates > 1 else ()
+            surprise = _surprise(tree.n_nodes, nx)
+        self._survey, self._shift, self._move, *self._choosing = (
+            backend.formula_kernel(prepared.structure, formula) for formula in (*formulas, *choosing)
+        )
+        self._surprise = backend.formula_kernel(structure_of(Tree([-1]), nx, nu), surprise)
+
+    def __call__(self, plan: Plan, x0: Array, x_scale: Array) -> Shifted:
+        """Along the branch that is closest to `x0`, or the likeliest if that is NaN. Both vectors are `(1, nx)`."""
+        table = self._table
+        closeness, closest, *moves = self._survey(plan.x, plan.x, table.priority, x0, x_scale)
+        sources, alike = table.sources, table.alike
+        if self._choosing:
+            choose, locate, look_up = self._choosing
+            (priority,) = choose(closeness, table.priority, closest)
+            (places,) = locate(table.starts, table.varies, self._n_candidates - priority)
+            sources, alike = look_up(places, sources, alike)
+        x, *rest = self._shift(sources, alike, plan.x, plan.costates, plan.share, plan.u, plan.multipliers, plan.share)
+        jump, usual, has_jumped = self._surprise(x, x0, x_scale, plan.usual, *moves)
+        return Shifted(Plan._make([x, *rest, self._ones, usual]), sources, jump, has_jumped > 0)
+
+    def moved(self, shifted: Shifted) -> Plan:
+        """By the jump. If an angle has wrapped, the plan is then right again."""
+        return shifted.plan._replace(x=self._move(shifted.plan.x, shifted.jump)[0])
+
+
+@cache
+def _survey(nx: int) -> Formula:
+    """How close each candidate for the new root is; the closest; and the largest step of each state."""
+    writer = FormulaWriter()
+    x, above, priority = writer.array(nx), writer.array(nx, PARENT), writer.array()
+    distance = ca.sumsqr((x - writer.array(nx, FIRST)) / writer.array(nx, FIRST))
+    closeness = ca.if_else((priority > 0) * (distance < ca.inf), 1 / (distance + 1e-30), 0)
+    return writer.formula(closeness, maxima=[closeness, ca.fabs(x - above)], shapes={0: ()})
+
+
+def _choosing(n_rows: int) -> tuple[Formula, ...]:
+    choose, locate, look_up = FormulaWriter(), FormulaWriter(), FormulaWriter()
+    closeness, priority, _ = choose.array(), choose.array(), look_up.array()
+    return (
+        choose.formula(maxima=[priority * (closeness >= choose.number())]),
+        locate.formula(locate.array() + locate.array() * locate.number(), shapes={0: ()}),
+        look_up.formula(*(look_up.array(row=0, n_rows=n_rows) for _ in range(2)), shapes={0: (), 1: ()}),
+    )
+
+
+@cache
+def _shift(nx: int, nu: int, n_costates: int, n_rows: int) -> Formula:
+    writer, (source, alike) = FormulaWriter(), range(2)
+    writer.array(), writer.array()
+    x, costates, share = (writer.array(shape, source) for shape in (nx, n_costates, ()))
+    u, multipliers, other_share = (writer.array(shape, alike) for shape in (nu, n_rows, ()))
+    return writer.formula(x, u, costates * (1 / share), multipliers * (1 / other_share))
+
+
+@cache
+def _move(nx: int) -> Formula:
+    writer = FormulaWriter()
+    return writer.formula(writer.array(nx) + writer.array(nx, FIRST))
+
+
+def _surprise(n_nodes: int, nx: int) -> Formula:
+    """For the root alone."""
+    writer = FormulaWriter()
+    planned, measured, scale, usual = writer.array(nx, n_rows=n_nodes), *(writer.array(nx) for _ in range(3))
+    moves, offset = ca.vertcat(*(writer.number() for _ in range(nx))), measured - planned
+    least = ca.fmax(ca.fmin(ca.fmax(_JUMP_PER_MOVE * moves, _LEAST_JUMP * scale), scale), _JUMP_PER_USUAL * usual)
+    is_finite = ca.sum1(ca.fabs(offset)) < ca.inf
+    has_jumped = is_finite * (ca.fabs(offset) > least)
+    usual += ca.if_else(is_finite, (ca.fmin(ca.fabs(offset), least) - usual) / _JUMP_PER_USUAL, 0)
+    return writer.formula(ca.if_else(has_jumped, offset, 0), usual, maxima=[ca.mmax(has_jumped)])

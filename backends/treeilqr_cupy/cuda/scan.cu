@@ -1,8 +1,7 @@
 // The tree scan, with a block per node that a half round removes. docs/method.md has the formulas.
 // It contracts for the change from an estimate of the values, which makes every element's R invertible.
 
-// A node hangs from `parent` by the edge into `top`. If `top` is another node, a link leads on from there.
-// In a splice, `child` hangs from the node in the same way.
+// As in treeilqr/backend/contraction.py.
 struct Removal { Index node, top, parent, child, child_top; };
 
 // Each has a row per node.

@@ -1,7 +1,7 @@
 """Small dense algebra on rows that are cut into vectors.
 
-With vectors, the loops are written out in tiles that fill the registers. Without, they stay loops, so an index may
-be an integer or a `Value`.
+The loops are written out in tiles that fill the registers. In compact code they stay loops, so an index may be an
+integer or a `Value`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -19,8 +19,11 @@ def fitting_width(size: int, lanes: int) -> int:
 
 def pieces(code: Code, size: int, width: int) -> Iterator[tuple[Any, Any, int]]:
     """A loop over a row's vectors. It gives each one's number, first entry and count of entries."""
-    for v in code.range(0, -(-size // width), unroll=ALL):
-        yield (v, v, 1) if width == 1 else (v, v * width, min(width, size - v * width))
+    n_whole, rest = divmod(size, width)
+    for v in code.range(0, n_whole, unroll=ALL):
+        yield v, v * width, width
+    if rest:
+        yield n_whole, n_whole * width, rest
 
 
 class Span(NamedTuple):
@@ -55,12 +58,12 @@ class Product(NamedTuple):
 
 
 class Matrix:
-    """On the stack, with rows padded to whole vectors. `matrix[i, v]` is one vector of a row."""
+    """On the stack or in `memory`, with rows padded to whole vectors. `matrix[i, v]` is one vector of a row."""
 
-    def __init__(self, code: Code, n_rows: int, n_columns: int, width: int) -> None:
+    def __init__(self, code: Code, n_rows: int, n_columns: int, width: int, memory: Pointer | None = None) -> None:
         self._code, self.width, self.type = code, width, Type(code.real.element, width)
         self.vectors = Span(0, -(-n_columns // width))
-        self._vectors = code.array(self.type, n_rows * self.vectors.end)
+        self._vectors = memory.of(self.type) if memory else code.array(self.type, n_rows * self.vectors.end)
         self._scalars = self._vectors.of(code.real)
 
     @classmethod
@@ -85,18 +88,16 @@ class Matrix:
             (target + start).store(self[i, v], count)
 
     def set_row(self, i: Any, *parts: Part) -> None:
-        for v in self._code.range(*self.vectors, unroll=ALL):
-            self[i, v] = self.packed(v, *parts)
+        code = self._code
+        for v in code.range(*self.vectors, unroll=ALL):
+            self[i, v] = 0 if code.is_compact else self.packed(v, *parts)
+        for source, column, size in parts if code.is_compact else ():
+            for _, start, count in pieces(code, size, self.width):
+                (self.row(i) + column + start).store((source + start).load(self.width, count), count)
 
-    def packed(self, v: Any, *parts: Part) -> Value:
+    def packed(self, v: int, *parts: Part) -> Value:
         """Vector `v` of a row that is made of `parts`, and is zero elsewhere."""
         code, width = self._code, self.width
-        if isinstance(v, Value):
-            entry = code.variable(self.type)
-            for source, column, size in parts:
-                with code.when((v >= column) & (v < column + size)):
-                    entry.value = source[v - column]
-            return entry.value
         vector, first = code.value(0, self.type), v * width
         for source, column, size in parts:
             start, end = max(first, column), min(first + width, column + size)
@@ -132,8 +133,10 @@ def cache_line(code: Code) -> int:
 
 def _tiles(code: Code, region: Region) -> Iterator[tuple[Sequence[Any], Sequence[Any], int]]:
     """Rows and vectors whose sums fit the registers, and how many terms are worth writing out."""
-    if code.lanes == 1:
-        yield from (([i], [v], 1) for i in code.range(*region.rows) for v in code.range(*region.vectors))
+    if code.is_compact:
+        most_rows, most_vectors = (4, 3) if code.lanes > 1 else (1, 1)
+        for some_vectors in _batches(code, region.vectors, most_vectors):
+            yield from ((some_rows, some_vectors, 1) for some_rows in _batches(code, region.rows, most_rows))
         return
     rows, vectors, registers = range(*region.rows), range(*region.vectors), code.machine.registers
     if registers > 16:
@@ -144,6 +147,13 @@ def _tiles(code: Code, region: Region) -> Iterator[tuple[Sequence[Any], Sequence
     for columns in _even_parts(vectors, most_columns):
         for tile in _even_parts(rows, min(12, (registers - len(columns) - 1) // len(columns))):
             yield tile, columns, most_unrolled_products // (len(rows) * len(vectors))
+
+
+def _batches(code: Code, span: Span, size: int) -> Iterator[list[Any]]:
+    """A loop over `size` indices at a time, and then one over each that is left."""
+    end_of_whole = span.first + (span.end - span.first) // size * size if size > 1 else span.end
+    yield from ([first + k for k in range(size)] for first in code.range(span.first, end_of_whole, size))
+    yield from ([index] for index in (code.range(end_of_whole, span.end) if size > 1 else ()))
 
 
 def _even_parts(items: Sequence[int], most: int) -> list[Sequence[int]]:

@@ -1,6 +1,7 @@
 """A formula at every node."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from treeilqr.backend import Formula
 from treeilqr.backend.formula import FIRST, OWN, PARENT
@@ -17,8 +18,8 @@ def formula_kernel(formula: Formula) -> Kernel:
     totals = [f"total{index}" for slots in tape.outputs[n_new:] for index in range(slots.size)]
 
     def body(loop: NodeLoop, arrays: Sequence[Rows], numbers: Sequence[Value], results: Sequence[Rows]) -> None:
-        def source(argument: int, groups: dict[str | int, Group]) -> Pointer:
-            row = formula.arrays[argument].row
+        def source(argument: int, groups: dict[Any, Group]) -> Pointer:
+            row: Any = formula.arrays[argument].row
             if row == FIRST:
                 return arrays[argument][0]
             if row not in groups:

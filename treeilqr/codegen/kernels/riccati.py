@@ -27,9 +27,9 @@ class Riccati(NamedTuple):
     lqr: LQRData
     plan: Plan
 
-    def backward(self, stretch: Stretch, stop: Any = -1) -> None:
+    def backward(self, stretch: Stretch, stop: Any = -1, scratch: Pointer | None = None) -> None:
         """The function returns the first node that is not convex; or `SOLVED`, on reaching a node up to `stop`."""
-        code, step = self.code, BackwardStep(*self)
+        code, step = self.code, BackwardStep(*self, scratch)
         for place in code.range(stretch.end - 1, stretch.first - 1, -1):
             node = stretch.node_at(place)
             with code.when(node <= stop):

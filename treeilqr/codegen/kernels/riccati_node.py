@@ -23,13 +23,21 @@ from treeilqr.codegen.records import Plan
 from treeilqr.codegen.values import BOOL, INDEX, Pointer, Value
 
 
+def scratch_size(nx: int, nu: int, lanes: int) -> int:
+    """In reals."""
+    return (3 * (nx + nu) + 1) * (nx + nu + lanes)
+
+
 class BackwardStep:
-    def __init__(self, code: Code, links: Links, lqr: LQRData, plan: Plan) -> None:
+    def __init__(self, code: Code, links: Links, lqr: LQRData, plan: Plan, scratch: Pointer | None) -> None:
         self._code, self._links, self._lqr, self._plan = code, links, lqr, plan
         self._nx, self._nu, self._nz = nx, nu, nz = plan.x.size, plan.u.size, plan.x.size + plan.u.size
         self._width = width = fitting_width(nz + 1, code.lanes)
-        self._F, self._PF, self._G = (Matrix(code, n_rows, nz + 1, width) for n_rows in (nx, nx, nz + 1))
-        self._scaled, self._policy = (Matrix(code, nu, nz + 1, width) for _ in range(2))
+        heights, padded = (nx, nx, nz + 1, nu, nu), -(-(nz + 1) // width) * width
+        self._F, self._PF, self._G, self._scaled, self._policy = (
+            Matrix(code, height, nz + 1, width, scratch and scratch + sum(heights[:number]) * padded)
+            for number, height in enumerate(heights)
+        )
         self._inputs = Region(Span(nx, nz), self._G.vectors)
         self._gradient = Region(Span(nz, nz + 1), Span(0, -(-nx // width)))
 
@@ -91,7 +99,12 @@ class BackwardStep:
         for i in self._code.range(0, nx, unroll=12):
             F.set_row(i, Part(A + i * nx, 0, nx), Part(B + i * nu, nx, nu), Part(c + i, nz, 1))
         P_times_F = Product(lambda i, j: P[j * nx + i], F, states, ahead)
-        PF.add(Region(states, F.vectors), P_times_F, start=lambda i, v: PF.packed(v, Part(p + i, nz, 1)))
+        if self._code.is_compact:
+            for i in self._code.range(0, nx):
+                PF.set_row(i, Part(p + i, nz, 1))
+            PF.add(Region(states, F.vectors), P_times_F)
+        else:
+            PF.add(Region(states, F.vectors), P_times_F, start=lambda i, v: PF.packed(v, Part(p + i, nz, 1)))
 
         folded = Product(lambda i, j: F.row(j)[i], PF, states, ahead)
         for tile in self._lower_tiles():
@@ -156,7 +169,7 @@ class BackwardStep:
     def _needed_soon(self, node: Value, next_node: Value) -> Iterator[Pointer]:
         """A large tree does not fit the cache, so memory is fetched during the arithmetic."""
         code, links, lqr, plan, line = self._code, self._links, self._lqr, self._plan, cache_line(self._code)
-        if code.lanes == 1:
+        if code.is_compact:
             return
         # Its last child. For a leaf that is some other node, which does no harm.
         next_child = links.children[code.larger(links.starts[next_node + 1] - 1, 0)]

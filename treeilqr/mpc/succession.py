@@ -1,0 +1,52 @@
+"""Which node of a plan each node of the next one continues, for each child of the root that may become the root."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from treeilqr.tree import Tree, child_lists, leaf_mask, sibling_rank
+
+
+class Succession(NamedTuple):
+    """If the candidate of rank `k` becomes the root, node `i` continues `sources[starts[i] + varies[i] * k]`."""
+
+    priority: np.ndarray
+    """Per node: for a candidate, their number less its rank in falling probability; and else 0."""
+    starts: np.ndarray
+    varies: np.ndarray
+    sources: np.ndarray
+    alike: np.ndarray
+    """Whose input and multipliers it takes. A leaf has no input and other rows, so only a leaf may take a leaf's."""
+
+
+def succession(tree: Tree) -> Succession:
+    """A candidate's subtree serves for as long as it branches as the tree does. Where it does not, a node continues
+    its own scenario, which has the same parameters."""
+    n, parents, is_leaf, (starts, children) = tree.n_nodes, tree.parents, leaf_mask(tree), child_lists(tree)
+    n_children, rank = np.diff(starts), sibling_rank(tree)
+    by_odds = np.lexsort((-tree.probabilities[1:], parents[1:])) + 1
+    candidates, successor = by_odds[: starts[1]] if n > 1 else np.zeros(1, np.int64), np.arange(n)
+    successor[~is_leaf] = by_odds[starts[:-1][~is_leaf]]
+    by_stage = np.split(np.argsort(tree.stage, kind="stable"), np.cumsum(np.bincount(tree.stage))[:-1])
+
+    def sources_after(first: int) -> np.ndarray:
+        sources = np.append(first, successor[1:])
+        for nodes in by_stage[1:]:
+            nodes = nodes[n_children[sources[parents[nodes]]] == n_children[parents[nodes]]]
+            sources[nodes] = children[starts[sources[parents[nodes]]] + rank[nodes]]
+        return sources
+
+    # Candidates that do not branch as the root does differ only in the root, and there may be thousands.
+    kinds = np.where(n_children[candidates] == n_children[0], candidates, -1)
+    _, examples, kind = np.unique(kinds, return_index=True, return_inverse=True)
+    versions = np.stack([sources_after(first) for first in candidates[examples]], axis=1)
+    varies = (versions != versions[:, :1]).any(axis=1) | (np.arange(n) == 0)
+    counts = np.where(varies, len(candidates), 1)
+    owners, firsts = np.repeat(np.arange(n), counts), np.cumsum(counts) - counts
+    sources = versions[owners, kind[np.arange(len(owners)) - firsts[owners]]]
+    sources[: len(candidates)] = candidates
+    priority = np.zeros(n, np.int64)
+    priority[candidates] = np.arange(len(candidates), 0, -1)
+    return Succession(
+        priority, firsts, varies, sources, np.where(is_leaf[sources] & ~is_leaf[owners], parents[sources], sources)
+    )
