@@ -43,7 +43,9 @@ def _beside_acados(kind, options):
         ours = ti.Controller(ti.Solver(plant.problem(), ONE_THREAD, options=options))
         times, inputs, costs = closed_loops(plant, [ours.step, acados.controller(plant, kind)])
         if kind == "SQP":
-            np.testing.assert_allclose(*inputs, atol=1e-3 * np.ptp(plant.bounds))
+            # An interior-point method stays off a barely active bound by about the root of its tolerance.
+            np.testing.assert_allclose(*inputs, atol=1e-2)
+            np.testing.assert_allclose(*costs, rtol=1e-4)
         assert costs[0] < 1.01 * costs[1], costs
         (median, peer), (slow, peers_slow) = 1e6 * np.percentile(times, [50, 99], axis=1)
         ratios.append(peer / median)
