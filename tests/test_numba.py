@@ -1,3 +1,4 @@
+import importlib
 import io
 import os
 import subprocess
@@ -161,3 +162,15 @@ def test_the_plugin_of_a_release_still_conforms(release, tmp_path):
     (info / "entry_points.txt").write_text("[treeilqr.backends]\nreleased = released:NumbaBackend\n")
     _, output = python("-m", "treeilqr.testing", "released", PYTHONPATH=tmp_path, TREEILQR_CACHE_DIR=tmp_path / "cache")
     assert "7 of 7 checks passed" in output
+
+
+@pytest.mark.parametrize("name", ["quad_pendulum", "highway", "stirred_tank"])
+def test_the_compiled_search_finds_the_scales_that_numpy_does(name):
+    example = importlib.import_module(f"treeilqr.examples.{name}")
+    problem = example.make_problem()
+    arguments = example.solve_arguments(problem.tree, example.X0)
+    compiled, plain = (
+        ti.Solver(problem, backend, options=ti.Options(max_iterations=0)).solve(example.X0, **arguments).scales
+        for backend in ("numba", "numpy")
+    )
+    np.testing.assert_allclose(np.hstack(compiled), np.hstack(plain), rtol=1e-8)

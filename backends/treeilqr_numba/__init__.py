@@ -19,7 +19,7 @@ from treeilqr.backend import (
     Tape,
     unstack,
 )
-from treeilqr.codegen import CompiledNodeKernels, HostProgram, StagedScan, compiled_formula, operations_per_node
+from treeilqr.codegen import Arrays, CompiledNodeKernels, HostProgram, StagedScan, compiled_formula, operations_per_node
 from treeilqr_numba.objects import check_object_layout
 from treeilqr_numba.riccati import CompiledRiccati
 from treeilqr_numba.runners import Host, LlvmStage
@@ -75,6 +75,12 @@ class NumbaBackend(NumpyBackend):
             staged = (StagedScan if isinstance(lqr, CompiledScan) else CompiledRiccati)(stage, lqr.structure)
             return HostProgram(stage, build(stage, CompiledNodeKernels(stage, kernels.program), staged))
         return build(self, kernels, lqr)
+
+    def fuse_arrays(self, structure: Structure, build: Callable[[Any], Callable[..., Any]]) -> Any:
+        stage = LlvmStage(np.dtype("float64"), n_threads=1)
+        xp = Arrays(stage, structure)
+        program = HostProgram(stage, xp.function(build(xp)))
+        return lambda *arrays: program(*arrays)[0]
 
     def batched(self, function: Callable[..., T], n_nodes: int) -> Callable[..., T]:
         """A member per thread."""

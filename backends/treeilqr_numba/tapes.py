@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from treeilqr.backend import Formula, Operand, Tape
-from treeilqr.codegen import Links, formula_kernel
+from treeilqr.backend import Tape
+from treeilqr.codegen import Links, tape_kernel
 from treeilqr_numba.node_kernels import launcher
 from treeilqr_numba.runners import Host
 
@@ -26,5 +26,4 @@ class CompiledTape:
         return outputs
 
     def _bind(self, n: int, dtype: np.dtype, *shapes: tuple[int, ...]) -> Callable[..., Any]:
-        formula = Formula(self._tape, tuple(map(Operand, shapes)), 0, self._shapes, 0)
-        return launcher(Host(dtype, n_threads=1), formula_kernel(formula), Links(0, 0, 0), n)
+        return launcher(Host(dtype, n_threads=1), tape_kernel(self._tape, shapes), Links(0, 0, 0), n)

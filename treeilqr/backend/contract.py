@@ -209,6 +209,13 @@ class Backend:
         """
         return build(self, kernels, lqr)
 
+    def fuse_arrays(self, structure: Structure, build: Callable[[Any], Callable[..., Array]]) -> Any:
+        """The search for scales, compiled; or `None`, to leave it to NumPy.
+
+        `build` makes it from a stand-in for NumPy, as `codegen.Arrays` is. It takes arrays of float64, and gives a row.
+        """
+        return None
+
     def differentiate(self, function: Callable[[Array, Array], Array]) -> Differentiated:
         """Differentiate a node function written for this backend's arrays, for `autodiff=<its name>`."""
         raise BackendError(f"backend {self.name!r} cannot differentiate models: use autodiff='trace'")

@@ -40,9 +40,9 @@ class EntryMaker:
         problem, model, _, rows, options, backend = prepared
         self._prepared = prepared
         self._backend, self._options, self._nx = backend, options, problem.nx
-        nodes, tree, n = model.nodes, problem.tree, problem.tree.n_nodes
+        nodes, n = model.nodes, problem.tree.n_nodes
         given = problem.given_scales
-        self._finder = ScaleFinder(backend, tree, model, given) if options.adaptive else None
+        self._finder = ScaleFinder(prepared) if options.adaptive else None
         self._zeros = np.zeros((n, nodes.nu)), np.zeros((n, nodes.nx)), np.zeros((n, rows.size))
         self._ones = np.ones((n, 1))
 

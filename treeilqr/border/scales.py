@@ -4,19 +4,20 @@ The model is probed at the guess, and again a little aside, where no slope is ze
 `u` are fitted to what that shows. Those of rows, kinks and the cost are the change that such a move makes in them.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from treeilqr.backend import Backend, NumpyBackend, Tape
+from treeilqr.backend import NumpyBackend, Tape
 from treeilqr.backend.kernels import Array
 from treeilqr.border import fit
+from treeilqr.border.prepared import Prepared
 from treeilqr.border.records import Limits, Request
 from treeilqr.ilqr.assembly import noise_over
 from treeilqr.model.probes import NOISE
-from treeilqr.model.scaled import Model
-from treeilqr.tree import Tree
 
 _MOST_SAMPLES = 1024
 _PASSES = 3
@@ -45,8 +46,9 @@ class _Bounds(NamedTuple):
 class ScaleFinder:
     """Vectors are rows, `(..., 1, length)`, so that a batch's members get the very bits that they would alone."""
 
-    def __init__(self, backend: Backend, tree: Tree, model: Model, given: np.ndarray) -> None:
-        """`given` has the user's scales of `x` and `u`, and NaN where there is none."""
+    def __init__(self, prepared: Prepared) -> None:
+        statement, model, structure, _, _, backend = prepared
+        tree, given = statement.tree, statement.given_scales
         nodes, probes, horizon = model.nodes, model.probes, max(int(tree.stage.max()), 1)
         nx, nz, n_own = nodes.own_nx, nodes.nx + nodes.nu, len(given)
         children, leaves = _spread(np.arange(tree.n_nodes > 1, tree.n_nodes)), _spread(tree.leaves)
@@ -56,11 +58,17 @@ class ScaleFinder:
         self._param_nodes = [_as_slice(part) for part in (children, parents, leaves)]
         self._means = [np.full((1, len(part)), 1 / len(part)) for part in (children, parents, leaves)]
         self._aside = _ASIDE * noise_over(len(self._z_nodes), nz)
-        host = backend if backend.xp is np else NumpyBackend()
-        self._on_host, self._traced = (
-            [on.tape_kernel(probe.measure) if isinstance(probe.measure, Tape) else probe.measure for probe in probes]
-            for on in (host, backend)
-        )
+
+        def finder(xp: Any, on: Any) -> Callable[..., Array]:
+            measures = [
+                on.tape_kernel(each.measure) if isinstance(each.measure, Tape) else each.measure for each in probes
+            ]
+            return partial(self._find, xp, measures)
+
+        is_taped = all(isinstance(each.measure, Tape) for each in probes)
+        self._compiled = backend.fuse_arrays(structure, lambda xp: finder(xp, xp)) if is_taped else None
+        self._on_host = finder(np, backend if backend.xp is np else NumpyBackend())
+        self._traced = finder(backend.xp, backend)
         self._given, self._is_given = np.nan_to_num(given), ~np.isnan(given)
         self._last_bounds: tuple[Limits, _Bounds] | None = None
 
@@ -121,10 +129,23 @@ class ScaleFinder:
 
     def __call__(self, xp: Any, request: Request) -> Array:
         """All the scales in one vector. The request has a guess."""
-        bounds, params = self._bounds(xp, request.limits), request.params
-        z = xp.minimum(xp.maximum(self._guess(xp, request), bounds.lower), bounds.upper)
-        if request.batch:
-            params = xp.broadcast_to(params, request.batch + params.shape[-2:])
+        batch, bounds = request.batch, self._bounds(xp, request.limits)
+        arrays = (request.x0[..., None, :], *request.warm[:2], request.params, *bounds)
+        if batch:
+            arrays = tuple(xp.broadcast_to(array, batch + array.shape[-2:]) for array in arrays)
+        if xp is not np or self._compiled is None:
+            return (self._on_host if xp is np else self._traced)(*arrays)[..., 0, :]
+        members = zip(*arrays, strict=True) if batch else [arrays]
+        scales = [self._compiled(*(np.ascontiguousarray(array, float) for array in member)) for member in members]
+        return np.concatenate(scales) if batch else scales[0][0]
+
+    def _find(
+        self, xp: Any, measures: Sequence[Any], x0: Array, x: Array, u: Array, params: Array, *rest: Array
+    ) -> Array:
+        """The solver's `z` is taken at the sampled nodes. Each input stands in for its parent's too."""
+        bounds, (x, u) = _Bounds(*rest), (part.take(self._z_nodes, axis=-2) for part in (x, u))
+        z = xp.concat([xp.where(self._is_root, x0, x), *[u] * self._n_copies], axis=-1)
+        z = xp.minimum(xp.maximum(z, bounds.lower), bounds.upper)
         per_probe = [params[..., nodes, :] for nodes in self._param_nodes]
         own, mean = z[..., : self._n_edges, :].take(self._own, axis=-1), self._means[0]
         gap = bounds.has_one_side * xp.abs(mean @ own - bounds.only_side)
@@ -134,7 +155,7 @@ class ScaleFinder:
             (own_sizes < np.inf) & (own_sizes > NOISE * size.take(self._fivefold, axis=-1)), own_sizes, 0
         )
 
-        first, is_on_bound = self._probed(xp, z, per_probe), (z == bounds.lower) | (z == bounds.upper)
+        first, is_on_bound = self._probed(xp, measures, z, per_probe), (z == bounds.lower) | (z == bounds.upper)
         is_ever_on_bound = xp.any(is_on_bound, axis=-2, keepdims=True)
         is_doubtful = is_ever_on_bound.take(self._z_entry, axis=-1) & self._is_cost_change
         is_bound_itself = is_ever_on_bound.take(self._own[self._fivefold], axis=-1) & self._is_size
@@ -143,7 +164,7 @@ class ScaleFinder:
         move = xp.where(is_on_bound, _ASIDE, self._aside) * xp.exp(logs.take(self._to_z, axis=-1))
         moved = z + move
         moved = xp.where((moved < bounds.lower) | (moved > bounds.upper), z - move, moved)
-        second = self._probed(xp, xp.minimum(xp.maximum(moved, bounds.lower), bounds.upper), per_probe)
+        second = self._probed(xp, measures, xp.minimum(xp.maximum(moved, bounds.lower), bounds.upper), per_probe)
         first = xp.where(is_doubtful, xp.minimum(first, _MOST_ON_BOUND * second), first)
         sizes = xp.where(self._is_value | (second == 0), first, second)
         logs = self._fit(xp, self._equations(xp, sizes, own_sizes), _PASSES)
@@ -155,7 +176,7 @@ class ScaleFinder:
             sizes @ self._values,
         )
         others = xp.where(changes > 0, changes, xp.where(values > 0, values, 1.0))
-        return xp.concat([scales.take(self._to_z, axis=-1), others], axis=-1)[..., 0, :]
+        return xp.concat([scales.take(self._to_z, axis=-1), others], axis=-1)
 
     def with_given(self, xp: Any, scales: Array) -> Array:
         """Scales that were kept from another solve, but for those that the user gave."""
@@ -164,23 +185,17 @@ class ScaleFinder:
         of_z = xp.where(self._is_given[self._to_z], self._given[self._to_z], scales[..., : len(self._to_z)])
         return xp.concat([of_z, scales[..., len(self._to_z) :]], axis=-1)
 
-    def _guess(self, xp: Any, request: Request) -> Array:
-        """The solver's `z` at the sampled nodes. Each input stands in for its parent's too."""
-        x, u = (part.take(self._z_nodes, axis=-2) for part in request.warm[:2])
-        x = xp.where(self._is_root, request.x0[..., None, :], x)
-        u = xp.broadcast_to(u, x.shape[:-1] + u.shape[-1:]) if request.batch else u
-        return xp.concat([x, *[u] * self._n_copies], axis=-1)
-
-    def _probed(self, xp: Any, z: Array, per_probe: Sequence[Array]) -> Array:
+    def _probed(self, xp: Any, measures: Sequence[Any], z: Array, per_probe: Sequence[Array]) -> Array:
         """Each size's mean over the nodes, or over those that have it."""
         inner, means = z[..., : self._n_edges, :], []
-        measures = self._on_host if xp is np else self._traced
         for measure, at, params, mean in zip(
             measures, (inner, inner, z[..., self._n_edges :, :]), per_probe, self._means, strict=True
         ):
-            count = at.size // at.shape[-1]
-            (sizes,) = measure(at.reshape(count, -1), params.reshape(count, params.shape[-1]))
-            means.append(mean @ xp.asarray(sizes).reshape((*at.shape[:-1], -1)))
+            if len(lead := at.shape[:-1]) > 1:  # a batch
+                (sizes,) = measure(*(part.reshape(math.prod(lead), part.shape[-1]) for part in (at, params)))
+                means.append(mean @ xp.asarray(sizes).reshape((*lead, -1)))
+            else:
+                means.append(mean @ xp.asarray(measure(at, params)[0]))
         table = xp.concat(means, axis=-1)
         presence = table.take(self._flags, axis=-1) * self._is_intermittent + self._steady
         return table.take(self._sizes, axis=-1) / presence

@@ -1,11 +1,12 @@
 """One code generator for the bundled backends. It is not part of the stable interface: see docs/architecture.md."""
 
 from treeilqr.backend.contraction import MOST_PASSES, SHIFT_FACTOR, TOLERANCE_EXPONENT, removals
+from treeilqr.codegen.arrays import Arrays
 from treeilqr.codegen.c import CPrinter
 from treeilqr.codegen.calls import CompiledNodeKernels, compiled_formula, operations_per_node
 from treeilqr.codegen.ir import Code, Module
 from treeilqr.codegen.kernel import Kernel, Links, Task
-from treeilqr.codegen.kernels.formula import formula_kernel
+from treeilqr.codegen.kernels.formula import tape_kernel
 from treeilqr.codegen.kernels.riccati import NOT_FINITE, SOLVED, Riccati, Stretch, lqr_result
 from treeilqr.codegen.kernels.riccati_node import scratch_size
 from treeilqr.codegen.numbers import Number
@@ -29,6 +30,7 @@ __all__ = [
     "SHIFT_FACTOR",
     "SOLVED",
     "TOLERANCE_EXPONENT",
+    "Arrays",
     "Block",
     "CPrinter",
     "Candidate",
@@ -57,10 +59,10 @@ __all__ = [
     "Value",
     "aligned",
     "compiled_formula",
-    "formula_kernel",
     "leaves",
     "lqr_result",
     "operations_per_node",
     "removals",
     "scratch_size",
+    "tape_kernel",
 ]

@@ -7,9 +7,12 @@ Without, it is the node's row itself, and copying it in or out costs nothing.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
-from treeilqr.codegen.ir import Code
+from treeilqr.codegen.ir import ALL, Code
 from treeilqr.codegen.records import Rows
 from treeilqr.codegen.values import INDEX, Pointer, Type, Value
+
+_MOST_INLINED = 8
+"""Entries. To copy so few, a call would take longer than the work."""
 
 
 class Scratch(Protocol):
@@ -82,10 +85,16 @@ class Group:
         code, name = self.code, "copy_out" if is_out else "copy_in"
         if code.lanes == 1:
             return
-        if name not in code.module.functions:
+        runs = _runs(range(rows.size) if entries is None else entries, code.lanes)
+        if len(runs) == 1 and runs[0][1] <= _MOST_INLINED:
+            ((first, count),) = runs
+            _copy(code, view + first, rows[0] + first, self._scratch.dump, self._given, rows.size, count, is_out)
+            return
+        if runs and name not in code.module.functions:
             memory = view.type.address, code.real.address, code.real.address, INDEX.address
-            _write_copy(code.module.function(name, *memory, INDEX, INDEX), is_out)
-        for first, count in code.each(_runs(range(rows.size) if entries is None else entries, code.lanes)):
+            function = code.module.function(name, *memory, INDEX, INDEX)
+            _copy(function, *function.arguments, is_out)
+        for first, count in code.each(runs):
             code.call(name, view + first, rows[0] + first, self._scratch.dump, self._table, rows.size, count)
 
     def _mask(self, truths: Sequence[Value]) -> Value:
@@ -104,24 +113,26 @@ def _runs(entries: Iterable[int], lanes: int) -> list[tuple[int, int]]:
     return runs
 
 
-def _write_copy(code: Code, is_out: bool) -> None:
-    (view, start, dump, nodes, stride, count), lanes = code.arguments, code.lanes
+def _copy(code: Code, *arguments: Any) -> None:
+    (view, start, dump, nodes, stride, count, is_out), lanes = arguments, code.lanes
     rows = [start + code.larger(nodes[lane], 0) * stride for lane in range(lanes)]
     if is_out:
         rows = [Pointer(code.select(nodes[lane] < 0, dump.address, row.address)) for lane, row in enumerate(rows)]
-    with code.when(count < lanes):
-        for index in code.range(0, count):
+    is_known = isinstance(count, int)
+    for is_short in [count < lanes] if is_known else code.either(count < lanes):
+        for index in code.range(0, count, unroll=ALL) if is_short else ():
             if is_out:
                 for lane, row in enumerate(rows):
                     row[index] = (view + index).of(code.real)[lane]
             else:
                 view[index] = code.vector([row[index] for row in rows], lanes)
-        code.leave()
-    for first in code.range(0, count, lanes):
-        index = code.smaller(first, count - lanes)  # the last tile overlaps the one before
-        sides = [(row + index).of(view.type) for row in rows], [view + index + lane for lane in range(lanes)]
-        for target, vector in zip(sides[not is_out], transposed([side.value for side in sides[is_out]]), strict=True):
-            target.value = vector
+        for first in () if is_short else code.range(0, count, lanes, unroll=ALL):
+            index = (min if is_known else code.smaller)(first, count - lanes)  # the last tile overlaps the one before
+            sides = [(row + index).of(view.type) for row in rows], [view + index + lane for lane in range(lanes)]
+            for target, vector in zip(
+                sides[not is_out], transposed([side.value for side in sides[is_out]]), strict=True
+            ):
+                target.value = vector
 
 
 def exchanged(a: Value, b: Value, block: int) -> tuple[Value, Value]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from treeilqr.backend import Formula
+from treeilqr.backend import Formula, Operand, Tape
 from treeilqr.backend.formula import FIRST, OWN, PARENT
 from treeilqr.codegen.group import Group
 from treeilqr.codegen.kernel import Kernel, NodeLoop
@@ -42,3 +42,10 @@ def formula_kernel(formula: Formula) -> Kernel:
     signature = given, (NUMBER,) * formula.n_numbers, tuple(map(Field, formula.new_shapes))
     key, n_sums = (tape.digest, [array.row for array in formula.arrays]), formula.n_sums
     return Kernel("formula", body, signature, key, totals[:n_sums], totals[n_sums:], len(tape.instructions))
+
+
+def tape_kernel(tape: Tape, shapes: Sequence[tuple[int, ...]]) -> Kernel:
+    """It takes an array of each shape, and then one for each output."""
+    return formula_kernel(
+        Formula(tape, tuple(map(Operand, shapes)), 0, tuple(slots.shape for slots in tape.outputs), 0)
+    )
