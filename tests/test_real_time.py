@@ -30,7 +30,7 @@ def closed_loop(keywords, backend, options, x0=(0.7, 0), steps=40):
     return run, np.sum(run.x**2 * [1, 0.1]) + 0.1 * np.sum(run.u**2)
 
 
-def test_one_real_time_step_solves_a_linear_problem_with_input_bounds(backend):
+def test_one_real_time_step_solves_a_linear_problem_with_input_bounds_on_every_backend(backend):
     """The bounds that hold differ from step to step."""
     keywords = cart()
     controller = ti.Controller(ti.Solver(ti.Problem(**keywords), backend, options=REAL_TIME))

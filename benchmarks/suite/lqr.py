@@ -5,7 +5,7 @@ import numpy as np
 import treeilqr as ti
 from benchmarks.problems import springs_lqr
 
-from .common import BACKENDS, METHODS, Benchmark, backend_or_skip
+from .common import BACKENDS, METHODS, Benchmark, backend_or_skip, grid
 
 
 class _Lqr(Benchmark):
@@ -24,14 +24,14 @@ class _Lqr(Benchmark):
 
 
 class Horizon(_Lqr):
-    params, param_names = (BACKENDS, METHODS, [16, 128, 1024]), ("backend", "method", "horizon")
+    params, param_names = (BACKENDS, METHODS, grid([128], [16, 1024])), ("backend", "method", "horizon")
 
     def setup(self, backend, method, horizon):
         self._prepare(backend, method, 30, horizon=horizon)
 
 
 class Batch(_Lqr):
-    params = BACKENDS, METHODS, [(10, "float32"), (10, "float64"), (30, "float64")], [1, 16, 256]
+    params = BACKENDS, METHODS, grid([(10, "float32"), (10, "float64")], [(30, "float64")]), grid([16], [1, 256])
     param_names = "backend", "method", "size", "batch"
 
     def setup(self, backend, method, size, batch):
@@ -39,7 +39,8 @@ class Batch(_Lqr):
 
 
 class Scenarios(_Lqr):
-    params, param_names = (BACKENDS, METHODS, [4, 10, 30], [2, 16, 128, 1024]), ("backend", "method", "nx", "scenarios")
+    params = BACKENDS, METHODS, grid([4, 10], [30]), grid([2, 128], [16, 1024])
+    param_names = "backend", "method", "nx", "scenarios"
 
     def setup(self, backend, method, nx, scenarios):
         self._prepare(backend, method, nx, scenarios)

@@ -1,5 +1,6 @@
 """Whole solves: their time, their memory and how many iterations they need."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -8,11 +9,11 @@ import treeilqr as ti
 from benchmarks.peers.nlp import Nlp
 from benchmarks.problems import REFERENCE_NAMES, example, starts
 
-from .common import BACKENDS, METHODS, Benchmark, backend_or_skip
+from .common import BACKENDS, METHODS, Benchmark, backend_or_skip, grid
 
 
 class Solve(Benchmark):
-    params, param_names = (BACKENDS, METHODS, REFERENCE_NAMES), ("backend", "method", "problem")
+    params, param_names = (BACKENDS, grid(METHODS[:1], METHODS[1:]), REFERENCE_NAMES), ("backend", "method", "problem")
     number = 1
 
     def setup(self, backend, method, name):
@@ -37,7 +38,7 @@ def _prepared(backend, method, name):
 class SolvedShare(Benchmark):
     """The share of the 50 starts that is solved within so many iterations."""
 
-    params = REFERENCE_NAMES[:2], ["defaults", "paper", "ipopt"], [25, 50, 100, 200, 400]
+    params = REFERENCE_NAMES[:2], ["defaults", "paper", "ipopt"], grid([25, 100], [50, 200, 400])
     param_names = "problem", "solver", "iterations"
     unit = "share"
 
@@ -71,18 +72,16 @@ def iterations_to_solve(name, which):
 
 
 class ClosedLoop(Benchmark):
-    params, param_names = (
-        (BACKENDS, ["intersection", "highway", "stirred_tank"], [50, 99]),
-        ("backend", "problem", "percentile"),
-    )
+    params = BACKENDS, grid(["intersection"], ["highway", "stirred_tank"]), [False, True], [50, 99]
+    param_names = "backend", "problem", "real_time", "percentile"
     unit = "seconds"
 
-    def setup(self, backend, name, percentile):
+    def setup(self, backend, name, real_time, percentile):
         module = example(name)
-        solver = ti.Solver(module.make_problem(), backend_or_skip(backend))
+        solver = ti.Solver(module.make_problem(), backend_or_skip(backend), options=ti.Options(real_time=real_time))
         episode = module.episode(solver.problem.tree, 50, seed=0)
-        ti.Controller(solver).step(episode.x0, **episode.arguments(episode.x0, 0))  # compiles
+        ti.simulate(ti.Controller(solver), dataclasses.replace(episode, steps=2))  # compiles
         self._run = ti.simulate(ti.Controller(solver), episode)
 
-    def track_step_time(self, backend, name, percentile):
+    def track_step_time(self, backend, name, real_time, percentile):
         return float(np.percentile(self._run.seconds, percentile))

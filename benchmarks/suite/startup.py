@@ -2,11 +2,11 @@
 
 from benchmarks.timing import process_seconds
 
-from .common import BACKENDS, Benchmark, backend_or_skip
+from .common import BACKENDS, Benchmark, backend_or_skip, grid
 
 
 class Startup(Benchmark):
-    params = BACKENDS, ["intersection", "quad_pendulum", "stirred_tank"], ["cold", "warm"]
+    params = BACKENDS, grid(["intersection"], ["quad_pendulum", "stirred_tank"]), ["cold", "warm"]
     param_names = "backend", "problem", "cache"
     unit = "seconds"
 

@@ -226,7 +226,10 @@ def map_nested(function: Callable[..., Any], *nests: Any) -> Any:
     first = nests[0]
     if not isinstance(first, tuple):
         return function(*nests)
-    parts = [map_nested(function, *members) for members in zip(*nests, strict=True)]
+    if len(nests) == 1:  # every solve comes this way, so a leaf is spared a call
+        parts = [map_nested(function, part) if isinstance(part, tuple) else function(part) for part in first]
+    else:
+        parts = [map_nested(function, *members) for members in zip(*nests, strict=True)]
     return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
 
 

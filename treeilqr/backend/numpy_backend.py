@@ -16,7 +16,7 @@ class NumpyBackend(Backend):
     clock: Any = staticmethod(time.perf_counter)
 
     def asarray(self, array: Array) -> Array:
-        return array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array
+        return array if array.dtype is self.dtype or array.dtype.kind != "f" else array.astype(self.dtype, copy=False)
 
     def read(self, *values: Array) -> Sequence[Scalar]:
         return [float(value) for value in values]

@@ -73,4 +73,10 @@ class Rows:
 
 
 def leaves(nest: Any) -> list[Any]:
-    return [leaf for part in nest for leaf in leaves(part)] if isinstance(nest, tuple) else [nest]
+    found = []
+    for part in nest if isinstance(nest, tuple) else (nest,):
+        if isinstance(part, tuple):
+            found += leaves(part)
+        else:
+            found.append(part)
+    return found
