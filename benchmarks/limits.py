@@ -43,6 +43,7 @@ def scaling():
     shapes = {
         "100 scenarios": (20, 10, 2),
         "1,000 scenarios": (20, 10, 3),
+        "10,000 scenarios": (20, 10, 4),
         "200 stages": (200, 2, 4),
         "2,000 stages": (2000, 2, 4),
     }
