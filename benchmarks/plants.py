@@ -25,7 +25,7 @@ class Plant(NamedTuple):
     noise: np.ndarray
     """The spread of the disturbance of each state, per step."""
 
-    def problem(self):
+    def problem(self, dynamics=None):
         nx = len(self.x0)
 
         def distance(vector, part):
@@ -35,7 +35,7 @@ class Plant(NamedTuple):
             ti.Tree.chain(self.horizon),
             nx,
             len(self.goal) - nx,
-            dynamics=lambda x, u, p: self.advance()(x, u),
+            dynamics=dynamics or (lambda x, u, p: self.advance()(x, u)),
             stage_cost=lambda x, u, p: distance(ca.vertcat(x, u), slice(None)),
             terminal_cost=lambda x, p: self.terminal * distance(ca.vertcat(x), slice(nx)),
             u_bounds=self.bounds,

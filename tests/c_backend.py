@@ -30,6 +30,7 @@ def compiled(source):
 
 class CBackend(NumpyBackend):
     contract_version, fuses_formulas, name, clock = 1, True, "c", None
+    runs_routines = True
 
     def __init__(self, dtype="float64", compile=compiled):
         super().__init__(dtype)

@@ -181,3 +181,8 @@ def test_an_infinite_limit_in_a_constraint_is_absent(backend, far):
     solution = solve(keywords | {"params": {"limit": np.ones(2)}}, backend, [0, 0], params={"limit": [1, far]})
     assert solution.converged, solution.message
     np.testing.assert_allclose(solution.x[-1], [1, 3], atol=1e-4)
+
+
+def test_bounds_of_two_variables_may_be_two_arrays():
+    bounds = np.array([-0.5, -0.2]), np.array([3.0, 0.4])
+    assert solve(cart(x_bounds=bounds), "numpy").x[:, 1].min() == pytest.approx(-0.2, abs=1e-5)

@@ -203,7 +203,7 @@ def counting(x, u, p, calls=[]):  # noqa: B006
     return x * len(calls)
 
 
-TABLE = ca.interpolant("table", "linear", [[0, 1, 2]], [0, 1, 4])
+TABLE = ca.interpolant("table", "linear", [[0, 1, 2]], 1)
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
@@ -221,7 +221,7 @@ TABLE = ca.interpolant("table", "linear", [[0, 1, 2]], [0, 1, 4])
         (lambda x, u, p: np.matrix(A) * x, "not aligned"),
         (lambda x, u, p: np.add(x, 1, out=x.copy(), where=[True, False, True]), r"np\.where"),
         (lambda x, u, p: np.interp(x, [2, 1, 0], [0, 1, 4]), "rising order"),
-        (lambda x, u, p: interpolate.CubicSpline([0, 1, 2], [0, 1, 4])(x), r"table with np\.interp"),
+        (lambda x, u, p: interpolate.CubicSpline([0, 1, 2], [0, 1, 4])(x), r"treeilqr\.table"),
         (lambda x, u, p: stats.norm.cdf(x), "ndtr"),
         (lambda x, u, p: special.jv(0, x), "jv has no symbolic form"),
         (lambda x, u, p: x[x > 0], r"np\.where"),
@@ -230,7 +230,7 @@ TABLE = ca.interpolant("table", "linear", [[0, 1, 2]], [0, 1, 4])
         (lambda x, u: x, r"takes \(x, u, p\)"),
         (lambda x, u, p: None, "return statement"),
         (lambda x, u, p: x * ca.SX.sym("mine"), "symbols of its own"),
-        (lambda x, u, p: x * TABLE(x[0]), r"np\.interp"),
+        (lambda x, u, p: x * TABLE(x[0], [0, 1, 4]), "its own grid and values"),
         (ti.rk4(lambda x, u, p: u, 0.1), "rates must return nx = 3"),
     ],
 )

@@ -2,9 +2,13 @@
 
 from treeilqr import plot
 from treeilqr.backend import BackendError, LQRData
+from treeilqr.dompc.stand_in import from_do_mpc
 from treeilqr.lqr.solver import LQRSolution, LQRSolver
+from treeilqr.model.collocation import radau
 from treeilqr.model.definition import soft
 from treeilqr.model.integrators import euler, rk4
+from treeilqr.model.interpolators import table
+from treeilqr.model.roots import root
 from treeilqr.mpc.controller import Controller
 from treeilqr.mpc.simulation import Episode, Run, simulate, simulate_many
 from treeilqr.options import Options
@@ -29,9 +33,13 @@ __all__ = [
     "Status",
     "Tree",
     "euler",
+    "from_do_mpc",
     "plot",
+    "radau",
     "rk4",
+    "root",
     "simulate",
     "simulate_many",
     "soft",
+    "table",
 ]

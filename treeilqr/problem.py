@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from treeilqr import checks
+from treeilqr.model.calls import TRACING
 from treeilqr.model.definition import KINDS, Bounds, Definition, draw_samples, read_constraints, split_bounds
 from treeilqr.model.nodes import traced_nodes
 from treeilqr.model.statement import Statement
-from treeilqr.model.symbols import TRACING_LOCK
 from treeilqr.tree import Tree
 
 Function = Callable[..., Any]
@@ -89,7 +89,7 @@ class Problem:
             param_shapes={name: value.shape for name, value in self.params.items()},
             samples=draw_samples(x_range, u_range, self.params),
         )
-        with TRACING_LOCK:
+        with TRACING:
             source = traced_nodes(definition) if self.autodiff == "trace" else definition
         self._statement = Statement(
             tree, self.nx, self.nu, self.params, x_range, u_range, rates, scales, autodiff, source

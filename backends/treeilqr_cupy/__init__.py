@@ -25,7 +25,7 @@ class CupyBackend(Backend):
 
     contract_version = 1
     on_accelerator = True
-    fuses_formulas = True
+    fuses_formulas = runs_routines = True
     survives_fork = False
 
     def __init__(self, device: str = "0", dtype: str = "float64") -> None:

@@ -40,7 +40,7 @@ class NumbaBackend(NumpyBackend):
     """Config keys: `threads`, by default the available cores up to 8; and `dtype`."""
 
     contract_version = 1
-    fuses_formulas = True
+    fuses_formulas = runs_routines = True
     clock = NumpyBackend.clock if hasattr(time, "CLOCK_MONOTONIC") else None
 
     def __init__(self, threads: str = "", dtype: str = "float64") -> None:

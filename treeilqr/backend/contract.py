@@ -11,6 +11,7 @@ import numpy as np
 from treeilqr import checks
 from treeilqr.backend.formula import ArrayFormula, Formula, FormulaKernel
 from treeilqr.backend.kernels import Array, Differentiated, LQRKernel, NodeKernels, NodeProgram, Scalar, Structure
+from treeilqr.backend.segments import ArrayRoutines
 from treeilqr.backend.tape import Tape
 
 CONTRACT_VERSION = 1
@@ -54,6 +55,10 @@ class Backend:
 
     fuses_formulas: bool = False
     """Whether the stand-ins of `fuse_loop` have `formula_kernel`. If not, a loop that needs it is left unfused."""
+
+    runs_routines: bool = False
+    """Whether `tape_kernel` and `node_kernels` take tapes that call routines. If not, a model with such tapes gets the
+    default node kernels, and `tape_kernel` only their plain stretches."""
 
     clock: Any = None
     """A function that gives seconds as a scalar, if the driver's loop can call one. The stand-ins of `fuse_loop` must
@@ -113,10 +118,13 @@ class Backend:
 
     def solve(self, matrix: Array, right: Array) -> Array:
         """`matrix⁻¹ right`. A singular matrix gives non-finite numbers, not an exception."""
+        xp = self.xp
         try:
-            return self.xp.linalg.solve(matrix, right)
-        except np.linalg.LinAlgError:
-            return self.xp.full_like(right, math.nan)
+            return xp.linalg.solve(matrix, right)
+        except np.linalg.LinAlgError:  # the others of the stack keep their solutions
+            is_regular = (xp.abs(xp.linalg.slogdet(matrix).sign) == 1)[..., None, None]
+            regular = xp.where(is_regular, matrix, xp.eye(matrix.shape[-1], dtype=matrix.dtype))
+            return xp.where(is_regular, xp.linalg.solve(regular, right), math.nan)
 
     # Control flow. States are arrays and scalars, nested in tuples.
 
@@ -183,6 +191,8 @@ class Backend:
 
     def tape_kernel(self, tape: Tape) -> Callable[..., Sequence[Array]]:
         """A function from a tape's inputs, each `(n, size)`, to its outputs. The default node kernels use it."""
+        if tape.routines:
+            return ArrayRoutines(self).of_tape(tape)
         return lambda *inputs: list(tape.evaluate(self.xp, self.constant, *inputs))
 
     def lqr_kernel(self, structure: Structure, method: str, default: LQRKernel) -> LQRKernel:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from treeilqr.backend.kernels import Array, Scalar, Structure
+from treeilqr.backend.segments import tape_kernel
 from treeilqr.backend.tape import Tape
 
 OWN, PARENT, FIRST = "own", "parent", "first"
@@ -47,7 +48,7 @@ class ArrayFormula:
 
     def __init__(self, backend: Any, structure: Structure, formula: Formula) -> None:
         self._backend, self._formula, self._n = backend, formula, structure.n_nodes
-        self._tape = backend.tape_kernel(formula.tape)
+        self._tape = tape_kernel(backend, formula.tape)
         self._parents = backend.constant(np.maximum(structure.parents, 0))
         self._ones = backend.constant(np.ones((self._n, 1)))
 

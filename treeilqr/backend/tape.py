@@ -21,6 +21,9 @@ class Tape:
     An instruction is `("input", argument, index)`, `("constant", value)` or `(operation, *slots)`. The
     operations are those of operations.py, and `when(c, a)`, which is `a` where `c` is not 0 and else 0. Each output is
     an array of slots. Slot 0 is the constant 0, so an output's nonzero entries are its sparsity pattern.
+
+    For a backend that `runs_routines`, an operation may also be one of routines.py, whose slot holds a list; or an
+    integer, which picks from such a list.
     """
 
     instructions: tuple[tuple[Any, ...], ...]
@@ -32,17 +35,21 @@ class Tape:
         content = repr((self.instructions, [slots.tolist() for slots in self.outputs]))
         return hashlib.sha256(content.encode()).hexdigest()
 
+    @cached_property
+    def routines(self) -> list[Any]:
+        return [name for name, *_ in self.instructions if not isinstance(name, str | int)]
+
     def replay(self, operations: Mapping[str, Callable[..., Any]]) -> list[Any]:
         """Run the tape on any type of value, and give the slots that the outputs name.
 
-        `operations` also maps `"input"` and `"constant"`. This is how a backend lowers a tape: its values may
-        be arrays, compiler instructions or lines of source.
+        `operations` also maps `"input"` and `"constant"`, and `"call"` of a routine and its arguments. This is how
+        a backend lowers a tape: its values may be arrays, compiler instructions or lines of source.
         """
         slots: list[Any] = []
         for (name, *arguments), expired in zip(self.instructions, self._expiring, strict=True):
             if name != "input" and name != "constant":
                 arguments = [slots[slot] for slot in arguments]
-            slots.append(operations[name](*arguments))
+            slots.append(operations[name](*arguments) if type(name) is str else apply(operations, name, arguments))
             for slot in expired:
                 slots[slot] = None  # a slot may be an array over a million nodes
         return slots
@@ -80,6 +87,13 @@ class Tape:
             if varying:
                 table = xp.concat([xp.stack([slots[slot] for slot in varying], axis=1), table], axis=1)
             yield xp.reshape(xp.take(table, constant(places), axis=1), (n, *output.shape))
+
+
+def apply(operations: Mapping[str, Callable[..., Any]], name: Any, arguments: Sequence[Any]) -> Any:
+    """Any one instruction."""
+    if isinstance(name, str):
+        return operations[name](*arguments)
+    return arguments[0][name] if isinstance(name, int) else operations["call"](name, *arguments)
 
 
 def array_operations(xp: Any, constant: Callable[[np.ndarray], Any], inputs: Sequence[Any]) -> dict[str, Any]:

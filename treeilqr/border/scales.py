@@ -13,6 +13,7 @@ import numpy as np
 
 from treeilqr.backend import NumpyBackend, Tape
 from treeilqr.backend.kernels import Array
+from treeilqr.backend.segments import tape_kernel
 from treeilqr.border import fit
 from treeilqr.border.prepared import Prepared
 from treeilqr.border.records import Limits, Request
@@ -59,16 +60,14 @@ class ScaleFinder:
         self._means = [np.full((1, len(part)), 1 / len(part)) for part in (children, parents, leaves)]
         self._aside = _ASIDE * noise_over(len(self._z_nodes), nz)
 
-        def finder(xp: Any, on: Any) -> Callable[..., Array]:
-            measures = [
-                on.tape_kernel(each.measure) if isinstance(each.measure, Tape) else each.measure for each in probes
-            ]
+        def finder(xp: Any, compile: Callable[[Tape], Any]) -> Callable[..., Array]:
+            measures = [compile(each.measure) if isinstance(each.measure, Tape) else each.measure for each in probes]
             return partial(self._find, xp, measures)
 
         is_taped = all(isinstance(each.measure, Tape) for each in probes)
-        self._compiled = backend.fuse_arrays(structure, lambda xp: finder(xp, xp)) if is_taped else None
-        self._on_host = finder(np, backend if backend.xp is np else NumpyBackend())
-        self._traced = finder(backend.xp, backend)
+        self._compiled = backend.fuse_arrays(structure, lambda xp: finder(xp, xp.tape_kernel)) if is_taped else None
+        self._on_host = finder(np, partial(tape_kernel, backend if backend.xp is np else NumpyBackend()))
+        self._traced = finder(backend.xp, partial(tape_kernel, backend))
         self._given, self._is_given = np.nan_to_num(given), ~np.isnan(given)
         self._last_bounds: tuple[Limits, _Bounds] | None = None
 

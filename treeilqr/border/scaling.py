@@ -12,10 +12,9 @@ from treeilqr.backend import Formula
 from treeilqr.backend.formula import FIRST, PARENT
 from treeilqr.ilqr.penalty import KEPT
 from treeilqr.ilqr.rows import Rows
+from treeilqr.model.calls import TRACING, column, part
 from treeilqr.model.formulas import FormulaWriter
-from treeilqr.model.lowering import column, part
 from treeilqr.model.scaled import Model
-from treeilqr.model.symbols import TRACING_LOCK
 
 _PRICE_OF_OTHER_ROWS = 100
 """When hard rows are softened, those of the states yield first."""
@@ -31,7 +30,7 @@ class Scaling(NamedTuple):
 
 
 def scaling(model: Model, rows: Rows, keeps_inputs: bool, dtype: np.dtype) -> Scaling:
-    with TRACING_LOCK:
+    with TRACING:
         return Scaling(_entering(model, rows, keeps_inputs, dtype), _leaving(model, rows, keeps_inputs))
 
 

@@ -36,6 +36,9 @@ class Machine(NamedTuple):
     def lanes(self, dtype: str) -> int:
         return max(self.vector_bytes // (8 if dtype == "float64" else 4), 1)
 
+    def vector_type(self, dtype: str) -> Type:
+        return Type(dtype, self.lanes(dtype))
+
 
 def _arithmetic(name: str, is_swapped: bool = False) -> Any:
     def operator(self: "Value", other: Any) -> "Value":
@@ -193,7 +196,7 @@ class Recorder:
 
     def __init__(self, machine: Machine, dtype: str) -> None:
         self.machine, self.real, self.lanes = machine, Type(dtype), machine.lanes(dtype)
-        self.vector_type = Type(dtype, self.lanes)
+        self.vector_type = machine.vector_type(dtype)
         self.numbers = itertools.count()
         self.block: Block = []
 

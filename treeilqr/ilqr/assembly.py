@@ -12,9 +12,9 @@ from treeilqr.ilqr.audit import audit_formula
 from treeilqr.ilqr.keeping import Keeping, Layout, keeping, shaking
 from treeilqr.ilqr.node_kernels import ArrayKernels
 from treeilqr.ilqr.rows import Rows
+from treeilqr.model.calls import TRACING
 from treeilqr.model.formulas import scalar_tape
 from treeilqr.model.scaled import Model, Rounding
-from treeilqr.model.symbols import TRACING_LOCK
 
 
 class Kit(NamedTuple):
@@ -49,7 +49,7 @@ def make_kit(backend: Backend, structure: Structure, model: Model, rows: Rows) -
     roles = np.stack([structure.is_leaf, structure.parents < 0], axis=1).astype(float)
     noise = backend.constant(noise_over(n, nx + nu) * (1 - np.repeat(roles[:, ::-1], [nx, nu], axis=1)))
     states, inputs = (Layout(*place, own_nx + nu, rows.size) for place in ((nx, 0, own_nx), (nu, own_nx, nu)))
-    with TRACING_LOCK:
+    with TRACING:
         formulas = (
             (keeping(states), keeping(inputs)),
             shaking(states, inputs),
@@ -68,7 +68,7 @@ def noise_over(n_nodes: int, size: int) -> np.ndarray:
 def node_kernels(backend: Backend, structure: Structure, model: Model, rows: Rows, exact: bool) -> NodeKernels:
     default = ArrayKernels(backend, structure, model, rows, exact)
     tapes = [function for function in (model.dynamics, model.inner, model.leaf) if isinstance(function, TapedFunction)]
-    if not tapes:
+    if not tapes or (any(pair.derivatives.routines for pair in tapes) and not backend.runs_routines):
         return default
     dynamics, inner, leaf = tapes
     program = NodeProgram(
@@ -88,5 +88,5 @@ def node_kernels(backend: Backend, structure: Structure, model: Model, rows: Row
 
 @cache
 def _penalty_tapes() -> tuple[Tape, Tape, Tape]:
-    with TRACING_LOCK:
+    with TRACING:
         return scalar_tape(penalty.sharp, 6), scalar_tape(penalty.rounded, 6), scalar_tape(penalty.next_dual, 4)

@@ -9,8 +9,8 @@ from treeilqr.backend import Formula
 from treeilqr.backend.kernels import Scalar
 from treeilqr.ilqr.penalty import KEPT
 from treeilqr.ilqr.rows import Rows
+from treeilqr.model.calls import column, part
 from treeilqr.model.formulas import FormulaWriter
-from treeilqr.model.lowering import column, part
 from treeilqr.model.scaled import Model
 
 _MOST_FLATTERY = 10.0

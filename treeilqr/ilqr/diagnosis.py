@@ -1,12 +1,15 @@
 """Find the function and the node behind a number that is not finite."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from treeilqr.backend import Backend, Instance, Structure
+from treeilqr.backend import Backend, Instance, NumpyBackend, Structure, TapedFunction, array_operations
+from treeilqr.backend.segments import ArrayRoutines
 from treeilqr.ilqr.functions import NodeFunction, differentiated
 from treeilqr.ilqr.rows import Rows
+from treeilqr.model.derivatives import Root
 from treeilqr.model.scaled import Model
 
 _REMEDY = (
@@ -32,8 +35,37 @@ def find_culprit(
             # An infinite parameter may be a limit that is meant to be absent, so a NaN is blamed first.
             bad = [*np.flatnonzero(np.isnan(params)), *np.flatnonzero(np.isinf(params))]
             cause = f"So is params[{param_names[bad[0]]!r}] there." if bad else _REMEDY
+            if not bad and not subject.startswith("The "):
+                is_edge = subject == "dynamics"
+                function = model.dynamics if is_edge else model.leaf if structure.is_leaf[node] else model.inner
+                cause = (
+                    _lost_root(function, z[structure.parents[node] if is_edge else node], instance.params[node])
+                    or cause
+                )
             return f"{subject} is not finite at node {node}.", cause
     return "", ""
+
+
+def _lost_root(function: Any, z: np.ndarray, params: np.ndarray) -> str:
+    if not isinstance(function, TapedFunction):
+        return ""
+    routines, labels = ArrayRoutines(NumpyBackend()), []
+
+    def call(routine: Any, *arguments: np.ndarray) -> np.ndarray:
+        results = routines.of_routine(routine)(np.hstack(arguments)[None]).T
+        if np.isfinite(np.hstack(arguments)).all() and np.isnan(results).any():
+            labels.extend(_roots_in(routine))
+        return results
+
+    function.values.replay(array_operations(np, np.asarray, [z[None], params[None]]) | {"call": call})
+    remedy = "Check that there is one, bound the variables so that there always is, or give it a better guess."
+    return f"No root was found in {labels[0]}. {remedy}" if labels else ""
+
+
+def _roots_in(routine: Any) -> list[str]:
+    if isinstance(routine, Root):
+        return [routine.label]
+    return [label for inner in routine.body.routines for label in _roots_in(inner)] if hasattr(routine, "body") else []
 
 
 def _failures(

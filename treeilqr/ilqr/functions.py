@@ -4,6 +4,7 @@ import numpy as np
 
 from treeilqr.backend import Backend, Differentiated, Structure, TapedFunction
 from treeilqr.backend.kernels import Array
+from treeilqr.backend.segments import tape_kernel
 from treeilqr.lqr.gather import Merge, Take
 from treeilqr.model.scaled import Model
 
@@ -12,7 +13,7 @@ class _Replayed:
     """A pair of tapes as a `Differentiated`."""
 
     def __init__(self, backend: Backend, tapes: TapedFunction) -> None:
-        self._values, self._derivatives = map(backend.tape_kernel, tapes)
+        self._values, self._derivatives = (tape_kernel(backend, tape) for tape in tapes)
 
     def values(self, z: Array, params: Array) -> Array:
         return self._values(z, params)[0]

@@ -12,8 +12,8 @@ import casadi as ca
 from treeilqr.backend import Backend, Direction, Evaluation, Formula, Instance, Point, Relaxation, Structure
 from treeilqr.backend.kernels import Array, Scalar
 from treeilqr.ilqr.penalty import KEPT
+from treeilqr.model.calls import column
 from treeilqr.model.formulas import FormulaWriter
-from treeilqr.model.lowering import column
 
 _LEAST_LEFT = 0.05
 """While the kinks are rounded, a step leaves this share of the distance to a bound."""

@@ -18,10 +18,9 @@ from treeilqr.ilqr.line_search import LineSearch
 from treeilqr.ilqr.penalty import KEPT
 from treeilqr.ilqr.rows import Rows
 from treeilqr.ilqr.state import Ending, Policy, Start, State
+from treeilqr.model.calls import TRACING, column
 from treeilqr.model.formulas import FormulaWriter
-from treeilqr.model.lowering import column
 from treeilqr.model.scaled import Model, as_written
-from treeilqr.model.symbols import TRACING_LOCK
 from treeilqr.options import Options
 from treeilqr.status import Status
 
@@ -118,13 +117,13 @@ class RealTime:
         multipliers, residual = self._conclude(*given, rows)
         evaluation = Evaluation(costs, rows, multipliers, model.evaluation.curvatures)
         figures = residual, state.targets.penalty, 0.0, 0.0
-        return Ending(int(Status.MAX_ITERATIONS), 1, point, last.policy, evaluation, defects, *figures)
+        return Ending(int(Status.MAX_ITERATIONS), 1.0, point, last.policy, evaluation, defects, *figures)
 
 
 def formulas(model: Model, rows: Rows, dtype: np.dtype) -> Formulas:
     # So stiff that a held input barely gives, and so soft that its give, and with it its multiplier, is not noise.
     nx, nu, stiffness = model.nodes.nx, model.nodes.nu, float(np.finfo(dtype).eps) ** -0.5
-    with TRACING_LOCK:
+    with TRACING:
         free, move = FormulaWriter(), FormulaWriter()
         caps, starts = free.array(rows.size), [move.array(size) for size in (nx, nu, nx)]
         return Formulas(

@@ -6,7 +6,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from treeilqr.model.symbols import Symbol, TraceError, array, entries, expression, overrides, traced
+from treeilqr.model.calls import TRACING, TraceError, behind, product
+from treeilqr.model.symbols import Symbol, array, entries, expression, holds_symbols, matrix, overrides, traced
+from treeilqr.model.tables import linear_table
+
+_LEAST_PRODUCT, _WIDEST_WRITTEN_OUT = 256, 40
+_MOST_HINGES = 64
 
 
 def _each(operation: Callable[..., Any], *values: Any) -> Any:
@@ -56,7 +61,25 @@ def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None)
 
 @overrides(np.dot)
 def _dot(a: Any, b: Any) -> Any:
-    return np.dot(entries(a), entries(b))
+    a, b = entries(a), entries(b)
+    return _matmul(a, b) if {a.ndim, b.ndim} <= {1, 2} else np.dot(a, b)
+
+
+@overrides(np.matmul)
+def _matmul(a: Any, b: Any) -> Any:
+    """A layer of a network stays a product. Other products are written out, since their derivatives are constants."""
+    a, b = entries(a), entries(b)
+    if {a.ndim, b.ndim} <= {1, 2} and a.shape[-1] == b.shape[0] and TRACING.keeps_structure:
+        if b.size > a.size:
+            return _matmul(b.T, a.T).T
+        if a.ndim == 2 and a.size >= _LEAST_PRODUCT and b.size:
+            right = matrix(b)
+            calls, ends = behind(right)
+            if calls or max(a.shape) > _WIDEST_WRITTEN_OUT or (ends.numel() and not ca.is_linear(right, ends)):
+                left = matrix(a) if holds_symbols(a) else ca.DM(a.astype(float))
+                columns = [product(left, vector, is_large=True) for vector in ca.horzsplit(right)]
+                return entries(ca.horzcat(*columns)).reshape(a.shape[:1] + b.shape[1:])
+    return np.matmul(a, b)
 
 
 @overrides(np.cross, np.linalg.cross)
@@ -92,7 +115,7 @@ def _polyval(p: Any, x: Any) -> Any:
 
 @overrides(np.interp)
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
-    """A sum of hinges, so that each knot is a kink that the solver knows."""
+    """A sum of hinges, so that each knot is a kink that the solver knows. A long table knows the nearest."""
     x, knots, values = array(x), entries(xp), entries(fp)
     if knots.ndim != 1 or knots.shape != values.shape:
         raise ValueError(f"np.interp needs xp and fp of one length, got {knots.shape} and {values.shape}")
@@ -101,6 +124,9 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, perio
         order = np.argsort(knots % period)
         knots, values = (knots % period)[order], values[order]
         knots, values = np.r_[knots[-1] - period, knots, knots[0] + period], np.r_[values[-1], values, values[0]]
+    is_long = len(knots) > _MOST_HINGES and not holds_symbols((knots, values)) and TRACING.keeps_structure
+    if is_long and left is None and right is None and (np.diff(knots) > 0).all():
+        return linear_table(knots.astype(float), values.astype(float))(x)
     gaps, rises = (np.diff(entries(list(map(Symbol, map(expression, row))))) for row in (knots, values))
     if any(gap.value.is_constant() and gap < 0 for gap in gaps):
         raise TraceError("np.interp needs xp in rising order. Sort the table.")

@@ -5,7 +5,8 @@ from typing import Any
 
 import casadi as ca
 
-from treeilqr.model.symbols import TraceError, for_casadi, holds_symbols
+from treeilqr.model.calls import TraceError
+from treeilqr.model.symbols import for_casadi, holds_symbols
 
 
 def with_plain_solves(call: Callable[..., Any]) -> Callable[..., Any]:

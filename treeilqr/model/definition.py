@@ -127,7 +127,7 @@ def _side_by_side(name: str, given: Any, size: int) -> Any:
     by_variable = [_filled(pair[0], -math.inf) for pair in given], [_filled(pair[1], math.inf) for pair in given]
     if size != 2:
         return by_variable
-    by_side = _filled(given[0], -math.inf), _filled(given[1], math.inf)
+    by_side = _filled(list(given[0]), -math.inf), _filled(list(given[1]), math.inf)
     if by_side == by_variable or not np.less(*by_variable).all():
         return given
     is_scipys_spelling = isinstance(given, list) and all(isinstance(pair, tuple) for pair in given)

@@ -9,7 +9,8 @@ import casadi as ca
 
 from treeilqr.backend import Formula, Operand, Tape
 from treeilqr.backend.formula import FIRST, OWN
-from treeilqr.model.lowering import column, to_tape
+from treeilqr.model.calls import column
+from treeilqr.model.lowering import to_tape
 
 
 class FormulaWriter:

@@ -5,7 +5,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from treeilqr.model.symbols import TraceError, array, entries, matrix, overrides
+from treeilqr.model.calls import TraceError
+from treeilqr.model.symbols import array, entries, matrix, overrides
 
 _TAYLOR_TERMS, _MOST_SQUARINGS = 16, 16
 

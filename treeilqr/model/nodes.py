@@ -16,8 +16,9 @@ from treeilqr import checks
 from treeilqr.backend import Backend, Tape
 from treeilqr.backend.kernels import Array
 from treeilqr.model import tracing
+from treeilqr.model.calls import column, depends_on, part
 from treeilqr.model.definition import KINDS, Definition, Kind, Params
-from treeilqr.model.lowering import column, from_tape, part, to_tape
+from treeilqr.model.lowering import from_tape, to_tape
 
 Function = Callable[[Array, Array], Array]
 
@@ -154,7 +155,7 @@ def traced_nodes(definition: Definition) -> Nodes:
     values = [function(z, params) for function in (nodes.dynamics, nodes.inner, nodes.leaf)]
     dynamics, inner, leaf = (to_tape([z, params], [value], vectors=1) for value in values)
     uses_state, uses_input = (
-        np.array([ca.depends_on(row, vector) for row in (values[1] + values[2]).elements()[1:]], dtype=bool)
+        np.array([depends_on(row, vector) for row in (values[1] + values[2]).elements()[1:]], dtype=bool)
         for vector in (z[: definition.nx], z[nodes.nx :])
     )
     return Nodes(dynamics, inner, leaf, *nodes.dimensions, groups, uses_state, uses_input)
@@ -186,7 +187,7 @@ def native_nodes(definition: Definition, backend: Backend) -> Nodes:
     def values(function: Function, at: np.ndarray) -> np.ndarray:
         return backend.to_numpy(backend.differentiate(function).values(backend.asarray(at), backend.asarray(params)))
 
-    def depends_on(entries: slice) -> np.ndarray:
+    def varies_with(entries: slice) -> np.ndarray:
         """There is no sparsity pattern to read. A row is free of what does not change it, even as NaN."""
         at = np.tile(z[0], (len(z), 1))
         at[:, entries], at[-1, entries] = z[:, entries], np.nan
@@ -194,5 +195,5 @@ def native_nodes(definition: Definition, backend: Backend) -> Nodes:
         return (rows != rows[0]).any(axis=0)
 
     values(nodes.dynamics, z)  # a faulty function is reported now, not in the first solve
-    uses = depends_on(slice(definition.nx)), depends_on(slice(nodes.nx, None))
+    uses = varies_with(slice(definition.nx)), varies_with(slice(nodes.nx, None))
     return Nodes(nodes.dynamics, nodes.inner, nodes.leaf, *nodes.dimensions, groups, *uses)

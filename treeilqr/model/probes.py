@@ -8,9 +8,11 @@ import numpy as np
 
 from treeilqr.backend import Backend, Tape
 from treeilqr.backend.kernels import Array
+from treeilqr.model.calls import column, frozen
 from treeilqr.model.definition import NO_BOUND
-from treeilqr.model.kinks import Frozen, Kinked
-from treeilqr.model.lowering import Special, column, to_tape
+from treeilqr.model.derivatives import Derivatives
+from treeilqr.model.kinks import Kinked
+from treeilqr.model.lowering import Special, to_tape
 from treeilqr.model.nodes import Nodes
 
 VALUE = -1
@@ -48,14 +50,14 @@ def _largest(order: np.ndarray) -> np.ndarray:
     return np.where(order == 0, NO_BOUND, 1e36)
 
 
-def _clean_sum(a: Any, b: Any, frozen: Frozen) -> Any:
+def _clean_sum(a: Any, b: Any) -> Any:
     total = a + b
     return total - frozen(ca.if_else(ca.fabs(total) < NOISE * ca.fabs(a), total, 0))
 
 
-def _clean_sums(tape: Tape, frozen: Frozen) -> Special:
+def _clean_sums(tape: Tape) -> Special:
     def cleaned(sign: int, a: int, b: int) -> Callable[[list[Any]], Any]:
-        return lambda slots: _clean_sum(slots[a], sign * slots[b], frozen)
+        return lambda slots: _clean_sum(slots[a], sign * slots[b])
 
     signs = {"add": 1, "subtract": -1}
     return {slot: cleaned(signs[name], *of) for slot, (name, *of) in enumerate(tape.instructions) if name in signs}
@@ -68,25 +70,24 @@ def traced_probes(nodes: Nodes, functions: Sequence[Kinked]) -> list[Probe]:
     n_kinks = sum(len(function.kinks) for function in functions)
     cost = next_kink + n_kinks
     for function, owners in zip(functions, _owners(nodes, n_kinks), strict=True):
-        frozen = Frozen(is_needed=True)
-        values, arguments = function.sharp(z, params, special=_clean_sums(function.tape, frozen))
-        values = values if probes else _clean_sum(values, -z[: nodes.nx], frozen)
+        values, arguments = function.sharp(z, params, special=_clean_sums(function.tape))
+        values = values if probes else _clean_sum(values, -z[: nodes.nx])
         kinks = np.repeat(next_kink + np.arange(len(arguments)), [argument.numel() for argument in arguments])
         owners, next_kink = np.append(owners, kinks).astype(int), next_kink + len(arguments)
         subjects = column([values, *arguments]).elements()
         subjects, owners = [subjects[index] for index in np.flatnonzero(owners >= 0)], owners[owners >= 0]
 
-        jacobian = ca.jacobian(column(subjects), z)
+        jacobian = Derivatives(column(subjects), z).jacobian()
         sizes = [(value, owner, VALUE, 0) for value, owner in zip(subjects, owners, strict=True)]
         rows, variables = jacobian.sparsity().get_triplet()
         sizes += zip(jacobian.nonzeros(), owners[rows], variables, [1] * len(rows), strict=True)
         if probes:
-            curvatures = ca.densify(ca.diag(ca.hessian(values[0], z)[0])).elements()
+            curvatures = ca.densify(ca.diag(Derivatives(values[0], z).hessian(ca.SX(1)))).elements()
             sizes += [(curvature, owners[0], variable, 2) for variable, curvature in enumerate(curvatures)]
         sizes = [size for index, size in enumerate(sizes) if not size[0].is_zero() or not index]
         owner, variable, order = np.array([size[1:] for size in sizes]).T
         is_intermittent = (owner >= z.numel()) & (owner < cost)
-        measured = ca.fabs(*frozen.thawed(column(size[0] for size in sizes)))
+        measured = ca.fabs(column(size[0] for size in sizes))
         measured = ca.if_else(measured < ca.DM(_largest(order)), measured, 0).elements()
         flags = [measured[index] > 0 for index in np.flatnonzero(is_intermittent)]
         tape = to_tape([z, params], [column(measured + flags)], vectors=1)

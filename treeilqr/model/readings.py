@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from treeilqr.backend import NumpyBackend
+from treeilqr.backend.segments import ArrayRoutines
 from treeilqr.backend.tape import Tape, array_operations
 from treeilqr.model.definition import Params, mapped
 from treeilqr.model.interception import mentions_casadi
@@ -103,6 +105,10 @@ def _with_spread(tape: Tape, inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, 
     operations = array_operations(np, np.asarray, [np.tile(vector, (copies, 1)) for vector in inputs])
     for name in ("add", "subtract", "multiply", "divide", "input"):
         operations[name] = lambda *a, exact=operations[name]: exact(*a) * noise[rng.integers(len(noise))]
+    routines = ArrayRoutines(NumpyBackend())
+    operations["call"] = lambda routine, *a: (
+        routines.of_routine(routine)(np.stack(np.broadcast_arrays(noise[0], *a)[1:], 1)).T
+    )
     slots = tape.replay(operations)
     values = np.array([np.broadcast_to(slots[slot], copies * n) for slot in tape.outputs[0]])
     values = values.reshape(-1, copies, n).transpose(1, 2, 0)

@@ -14,9 +14,11 @@ import numpy as np
 from treeilqr.backend import Backend, Differentiated, Formula, Tape, TapedFunction
 from treeilqr.backend.formula import OWN, PARENT
 from treeilqr.backend.kernels import Array
+from treeilqr.model.calls import behind, column, depends_on, part
+from treeilqr.model.derivatives import Derivatives
 from treeilqr.model.formulas import FormulaWriter
-from treeilqr.model.kinks import Frozen, Kinked
-from treeilqr.model.lowering import column, part, to_tape
+from treeilqr.model.kinks import Kinked
+from treeilqr.model.lowering import to_tape
 from treeilqr.model.nodes import Nodes
 from treeilqr.model.probes import Probe, native_probes, traced_probes
 
@@ -136,30 +138,24 @@ class _Writer:
 
     def tapes(self, which: int) -> TapedFunction:
         z, params = ca.SX.sym("z", self._nodes.nx + self._nodes.nu), ca.SX.sym("p", self._n_params)
-        frozen = Frozen(is_needed=True)
-        values, _ = self._evaluate(which, z, params, frozen)
-        weights = ca.SX.sym("w", values.numel())
-        hessian, _ = ca.hessian(ca.dot(weights, values), z)
-        derivatives = frozen.thawed(values, ca.jacobian(values, z), ca.triu2symm(ca.triu(hessian)))
+        values, _ = self._evaluate(which, z, params)
+        weights, derivatives = ca.SX.sym("w", values.numel()), Derivatives(values, z)
         return TapedFunction(
-            to_tape([z, params], derivatives[:1], vectors=1), to_tape([z, params, weights], derivatives, vectors=1)
+            to_tape([z, params], [values], vectors=1),
+            to_tape([z, params, weights], [values, derivatives.jacobian(), derivatives.hessian(weights)], vectors=1),
         )
 
     def rounding(self) -> Rounding:
         return Rounding(self.n_kinks, self._n_duals, self._with_width(), self._next_duals(), self.as_written())
 
-    def _evaluate(
-        self, which: int, z: Any, params: Any, frozen: Frozen | None = None, slack: Any = None
-    ) -> tuple[Any, list[Any]]:
+    def _evaluate(self, which: int, z: Any, params: Any, slack: Any = None) -> tuple[Any, list[Any]]:
         """The scaled values, and the kinks' arguments. With a `slack`, the kinks are sharp."""
         function, p = self.functions[which], Columns(*(part(params, place) for place in self.columns))
         scales, duals = part(p.kink_scales, self._kinks[which]), part(p.kink_duals, self._duals[which])
         if slack is not None or not self.n_kinks:
             values, arguments = function.sharp(z * p.z_scale, p.own, None if slack is None else slack * scales)
         else:
-            values, arguments = function.rounded(
-                z * p.z_scale, p.own, p.width, p.is_strict, scales, duals, frozen or Frozen(False)
-            )
+            values, arguments = function.rounded(z * p.z_scale, p.own, p.width, p.is_strict, scales, duals)
         if which == _DYNAMICS:
             return values * p.per_x, arguments
         rows = (part(values, slice(1, None)) * p.per_row).elements()
@@ -221,6 +217,6 @@ class _Writer:
 
 def _may_be_infinite(row: Any, params: Any) -> bool:
     """Whether a row reads a parameter, or holds a constant that stands for no limit."""
-    inputs = column(ca.symvar(row))
+    inputs = behind(row)[1]
     constants = (entry[1] for entry in to_tape([inputs], [row]).instructions if entry[0] == "constant")
-    return (params.numel() > 0 and ca.depends_on(row, params)) or any(abs(number) >= 1e19 for number in constants)
+    return depends_on(row, params) or any(abs(number) >= 1e19 for number in constants)

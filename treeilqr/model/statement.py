@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from treeilqr.backend import Backend
+from treeilqr.model.calls import TRACING
 from treeilqr.model.definition import Bounds, Definition
 from treeilqr.model.nodes import Nodes, native_nodes
 from treeilqr.model.scaled import Model, native_model, traced_model
-from treeilqr.model.symbols import TRACING_LOCK
 from treeilqr.tree import Tree
 
 
@@ -27,11 +27,13 @@ class Statement:
     autodiff: str
     source: Nodes | Definition
     """A traced problem keeps tapes and no user function, so it pickles whatever those were."""
+    n_measured: int | None = None
+    """The first so many states are a plant's. A controller neither looks for jumps in the others, nor chooses by them."""
     _models: dict[bool, Model] = field(default_factory=dict)
 
     def model(self, backend: Backend, is_rounded: bool) -> Model:
         if isinstance(self.source, Nodes):
-            with TRACING_LOCK:
+            with TRACING:
                 if is_rounded not in self._models:
                     self._models[is_rounded] = traced_model(self.source, is_rounded)
             return self._models[is_rounded]

@@ -4,7 +4,6 @@ Indexing, broadcasting and reshaping are NumPy's own. CasADi's functions read bo
 """
 
 import numbers
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +11,8 @@ import casadi as ca
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from treeilqr.model.calls import TRACING, TraceError, hashes
 from treeilqr.model.elementwise import ELEMENTWISE
-
-
-class TraceError(TypeError):
-    """A model did something that needs the value of a symbol."""
-
 
 _OVERRIDES: dict[Any, Callable[..., Any]] = {}
 
@@ -58,6 +53,8 @@ class _Traced:
                 result = apply.reduce(*arrays, **keywords)
                 return traced(result if keywords.get("keepdims") else np.ravel(result)[0])
             result = getattr(apply, method)(*arrays, **keywords)
+        elif ufunc in _OVERRIDES and method == "__call__" and not keywords:
+            result = _OVERRIDES[ufunc](*arrays)
         elif ufunc.signature:
             result = getattr(ufunc, method)(*arrays, **keywords)
         else:
@@ -209,6 +206,22 @@ def matrix(value: Any) -> Any:
     return ca.reshape(column, given.shape[::-1]).T if given.ndim == 2 else column
 
 
+def symbols(size: int) -> Any:
+    """A vector of new symbols, for a user's function."""
+    made = ca.SX.sym("s", size)
+    TRACING.arguments |= dict.fromkeys(hashes(made), made)
+    return traced(entries(made).reshape(size))
+
+
+def flattened(result: Any) -> np.ndarray:
+    """What a user's function has returned."""
+    if result is None:
+        raise TraceError("it returned None. Add a return statement.")
+    if isinstance(result, list | tuple):
+        return np.concatenate([np.empty(0, dtype=object), *map(flattened, result)])
+    return entries(result).ravel()
+
+
 def array(value: Any) -> Any:
     """Anything array-like as `Symbols`."""
     return entries(value).view(Symbols)
@@ -245,7 +258,3 @@ def for_casadi(value: Any) -> Any:
     if isinstance(value, ca.SX) or not holds_symbols(value):
         return value
     return value.__SX__() if isinstance(value, Symbols) else matrix(value)
-
-
-TRACING_LOCK = threading.RLock()
-"""One trace at a time, since CasADi's symbols share state."""

@@ -4,7 +4,7 @@ import math
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -12,28 +12,38 @@ import numpy as np
 from treeilqr import checks
 from treeilqr.backend import Tape
 from treeilqr.backend.operations import COMPARISONS
+from treeilqr.model.calls import TRACING, TraceError, behind, hashes
 from treeilqr.model.definition import Params, mapped
 from treeilqr.model.interception import intercepting, mentions_casadi, quiet_casadi
 from treeilqr.model.lowering import to_tape
 from treeilqr.model.readings import Reading, disagreement, readings
-from treeilqr.model.symbols import TraceError, entries, matrix, traced
+from treeilqr.model.symbols import flattened, matrix, symbols
 
 Shapes = Mapping[str, tuple[int, ...]]
 
 
-def symbols(size: int) -> Any:
-    """A vector of new symbols."""
-    return traced(entries(ca.SX.sym("s", size)).reshape(size))
+class OnColumns(NamedTuple):
+    """A function of our own making, from CasADi's columns to one. Its last argument is the flat parameters."""
+
+    build: Callable[..., Any]
+
+    def __call__(self, *columns: Any) -> Any:
+        return self.build(*columns)
 
 
 def trace(
     name: str, function: Callable[..., Any], samples: Sequence[np.ndarray], params: np.ndarray, shapes: Shapes
 ) -> Tape:
     """The tape of `function(*vectors, p)`, or an error that names it. `samples` and `params` have a row per trial."""
+    if isinstance(function, OnColumns):
+        columns = [matrix(symbols(sample.shape[1])) for sample in (*samples, params)]
+        with quiet_casadi(), TRACING.mode(keeps_structure=True):
+            return to_tape(columns, [ca.densify(ca.SX(function(*columns)))], vectors=1, is_users=True)
     # CasADi can raise a floating-point flag as it simplifies, and NumPy would blame the user's line for it.
     with quiet_casadi(), np.errstate(all="ignore"):
         # Numbers come first, so that whatever the function compiles or imports meets the real NumPy.
-        meanings, failure = readings(function, samples, params, shapes)
+        with TRACING.mode(None):
+            meanings, failure = readings(function, samples, params, shapes)
         try:
             tape = _first_faithful(function, samples, params, shapes, meanings, failure)
         except Exception as error:
@@ -75,8 +85,11 @@ def _first_faithful(
     complaint: Exception | None = None
     for attempt, (context, arguments) in enumerate(_attempts(function, vectors, Params(shapes, flat), failure)):
         try:
-            with context:
+            n_calls = len(TRACING.calls)
+            with context, TRACING.mode(keeps_structure=bool(meanings)):
                 result = function(*arguments)
+            if not meanings and len(TRACING.calls) > n_calls:
+                raise TraceError(f"with a root or a table in it, it must run on plain numbers too, where: {failure}")
             tape = _recorded(result, [*vectors, flat])
             if meanings and (difference := disagreement(tape, meanings[0])):
                 raise TraceError(
@@ -104,10 +117,10 @@ def _attempts(
 
 
 def _recorded(result: Any, inputs: Sequence[Any]) -> Tape:
-    columns, values = list(map(matrix, inputs)), matrix(_flattened(result))
-    function = ca.Function("check", columns, [values], {"allow_free": True})
-    if function.has_free():
-        raise TraceError(f"it uses symbols of its own ({', '.join(function.get_free())}). Pass them in params.")
+    columns, values = list(map(matrix, inputs)), matrix(flattened(result))
+    given = set(hashes(ca.vertcat(*columns)))
+    if foreign := [symbol.name() for symbol in behind(values)[1].elements() if symbol.element_hash() not in given]:
+        raise TraceError(f"it uses symbols of its own ({', '.join(foreign)}). Pass them in params.")
     tape = to_tape(columns, [values], vectors=1, is_users=True)
     if any(instruction[0] == "constant" and math.isnan(instruction[1]) for instruction in tape.instructions):
         raise TraceError(
@@ -115,14 +128,6 @@ def _recorded(result: Any, inputs: Sequence[Any]) -> Tape:
             "Otherwise look for a NaN in its own data."
         )
     return tape
-
-
-def _flattened(result: Any) -> np.ndarray:
-    if result is None:
-        raise TraceError("it returned None. Add a return statement.")
-    if isinstance(result, list | tuple):
-        return np.concatenate([np.empty(0, dtype=object), *map(_flattened, result)])
-    return entries(result).ravel()
 
 
 def _ambiguity(function: Callable[..., Any], tape: Tape, meanings: list[Reading], failure: Exception | None) -> str:
@@ -147,7 +152,7 @@ def _hint(error: BaseException) -> str:
     if "positional argument" in str(error):
         return ". A function takes (x, u, p), or (x, p) if it is terminal or a state constraint."
     if _passes_through(error, "scipy.interpolate"):
-        return " SciPy's interpolators need numbers: write the table with np.interp, or a fit with np.polyval."
+        return " SciPy's interpolators need numbers: outside the function, write f = treeilqr.table(interpolator)."
     if _passes_through(error, "scipy.stats"):
         return " SciPy's distributions need numbers: use scipy.special.ndtr and ndtri."
     return ""

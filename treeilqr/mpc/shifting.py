@@ -14,8 +14,8 @@ from treeilqr.backend.formula import FIRST, PARENT
 from treeilqr.backend.kernels import Array, Scalar
 from treeilqr.border.prepared import Prepared
 from treeilqr.lqr.methods import structure_of
+from treeilqr.model.calls import TRACING
 from treeilqr.model.formulas import FormulaWriter
-from treeilqr.model.symbols import TRACING_LOCK
 from treeilqr.mpc.succession import Succession, succession
 from treeilqr.tree import Tree
 
@@ -50,13 +50,13 @@ class Shifting:
     def __init__(self, backend: Backend, prepared: Prepared, arrays: Backend) -> None:
         """`backend` may be a stand-in, so `arrays` makes the constants."""
         tree, nx, nu = prepared.statement.tree, prepared.statement.nx, prepared.statement.nu
-        table = succession(tree)
+        table, n_measured = succession(tree), prepared.statement.n_measured or nx
         self._table = Succession._make(arrays.constant(1.0 * part) for part in table)
         self._ones, self._n_candidates = arrays.constant(np.ones(tree.n_nodes)), int(table.priority.max())
-        with TRACING_LOCK:
-            formulas = _survey(nx), _shift(nx, nu, prepared.structure.nx, prepared.rows.size), _move(nx)
+        with TRACING:
+            formulas = _survey(nx, n_measured), _shift(nx, nu, prepared.structure.nx, prepared.rows.size), _move(nx)
             choosing = _choosing(len(table.sources)) if self._n_candidates > 1 else ()
-            surprise = _surprise(tree.n_nodes, nx)
+            surprise = _surprise(tree.n_nodes, nx, n_measured)
         self._survey, self._shift, self._move, *self._choosing = (
             backend.formula_kernel(prepared.structure, formula) for formula in (*formulas, *choosing)
         )
@@ -82,11 +82,11 @@ class Shifting:
 
 
 @cache
-def _survey(nx: int) -> Formula:
+def _survey(nx: int, n_measured: int) -> Formula:
     """How close each candidate for the new root is; the closest; and the largest step of each state."""
     writer = FormulaWriter()
     x, above, priority = writer.array(nx), writer.array(nx, PARENT), writer.array()
-    distance = ca.sumsqr((x - writer.array(nx, FIRST)) / writer.array(nx, FIRST))
+    distance = ca.sumsqr(((x - writer.array(nx, FIRST)) / writer.array(nx, FIRST))[:n_measured])
     closeness = ca.if_else((priority > 0) * (distance < ca.inf), 1 / (distance + 1e-30), 0)
     return writer.formula(closeness, maxima=[closeness, ca.fabs(x - above)], shapes={0: ()})
 
@@ -116,13 +116,13 @@ def _move(nx: int) -> Formula:
     return writer.formula(writer.array(nx) + writer.array(nx, FIRST))
 
 
-def _surprise(n_nodes: int, nx: int) -> Formula:
+def _surprise(n_nodes: int, nx: int, n_measured: int) -> Formula:
     """For the root alone."""
     writer = FormulaWriter()
     planned, measured, scale, usual = writer.array(nx, n_rows=n_nodes), *(writer.array(nx) for _ in range(3))
     moves, offset = ca.vertcat(*(writer.number() for _ in range(nx))), measured - planned
     least = ca.fmax(ca.fmin(ca.fmax(_JUMP_PER_MOVE * moves, _LEAST_JUMP * scale), scale), _JUMP_PER_USUAL * usual)
     is_finite = ca.sum1(ca.fabs(offset)) < ca.inf
-    has_jumped = is_finite * (ca.fabs(offset) > least)
+    has_jumped = is_finite * (ca.fabs(offset) > least) * ca.DM(1.0 * (np.arange(nx) < n_measured))
     usual += ca.if_else(is_finite, (ca.fmin(ca.fabs(offset), least) - usual) / _JUMP_PER_USUAL, 0)
     return writer.formula(ca.if_else(has_jumped, offset, 0), usual, maxima=[ca.mmax(has_jumped)])

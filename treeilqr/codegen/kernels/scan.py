@@ -11,7 +11,7 @@ from treeilqr.backend import LQRData
 from treeilqr.backend.contraction import SHIFT_FACTOR, Removal
 from treeilqr.codegen.group import Group
 from treeilqr.codegen.kernel import NodeLoop
-from treeilqr.codegen.kernels.matrices import Stack
+from treeilqr.codegen.matrices import Stack
 from treeilqr.codegen.records import Field, Plan, Rows
 from treeilqr.codegen.values import Value
 

@@ -75,7 +75,7 @@ class Stack:
                 self.at(i, j).value = self.at(j, i).value = (self.at(i, j).value + self.at(j, i).value) * 0.5
 
     def solve(self, swaps_rows: bool) -> Value:
-        """Gauss-Jordan on `[matrix, right]`, which leaves the solution in the place of `right`.
+        """Gaussian elimination on `[matrix, right]`, which leaves the solution in the place of `right`.
 
         Without swaps, it gives whether the matrix is positive definite.
         """
@@ -98,8 +98,17 @@ class Stack:
             is_definite.value &= self.at(k, k).value > noise * abs(diagonal[k])
             scale = 1 / self.at(k, k).value
             for j in code.range(k + 1, width):
-                pivot_row = self.at(k, j).value * scale
-                for i in code.range(0, size, unroll=12):
-                    self.at(i, j).value -= self.at(i, k).value * pivot_row
-                self.at(k, j).value = pivot_row
+                self.at(k, j).value *= scale
+            for i in code.range(k + 1, size):
+                self._eliminate(i, k, k + 1)
+        for k in code.range(size - 1, 0, -1):
+            for i in code.range(0, k):
+                self._eliminate(i, k, size)
         return is_definite.value
+
+    def _eliminate(self, i: Any, k: Any, first: Any) -> None:
+        """Take the multiple of row `k` from row `i` that would clear its entry `k`. A zero costs nothing."""
+        factor, row, pivot_row = self.at(i, k).value, self.at(i, 0), self.at(k, 0)
+        with self.code.when(factor.differs(0).any()):
+            for j in self.code.range(first, self.shape[1], unroll=16):
+                row[j * self.strides[1]] -= factor * pivot_row[j * self.strides[1]]
