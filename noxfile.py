@@ -175,6 +175,8 @@ def compare(session):
     session.run("python", "-m", "benchmarks.compare", *session.posargs, env={"HPIPM_DIR": peers})
     if not session.posargs:
         session.run("python", "-m", "benchmarks.real_time", env={"HPIPM_DIR": peers})
+        session.run("python", "-m", "benchmarks.imported", env=ONE_BLAS_THREAD)
+        session.run("python", "-m", "benchmarks.structure")
         session.run("python", "-m", "benchmarks.limits")
         session.run("python", "-m", "benchmarks.caution")
         session.run("python", "-m", "benchmarks.figures", env={"HPIPM_DIR": peers})

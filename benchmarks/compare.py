@@ -1,6 +1,6 @@
 """Run treeilqr and its peers in turn, check that they agree, and print the ratios.
 
-python -m benchmarks.compare [hpipm] [nlp] [scan] [jax] [closed_loop]
+python -m benchmarks.compare [hpipm] [nlp] [scan] [jax] [closed_loop] [stiff]
 """
 
 import time
@@ -112,5 +112,23 @@ def closed_loop():
     print(f"stirred_tank, median step: ours {ours:.2f} ms, do-mpc {theirs:.0f} ms, ratio {theirs / ours:.0f}\n")
 
 
+def stiff():
+    module = example("neutraliser")
+    problem = module.make_problem()
+    episode, arguments = module.episode(problem.tree, 30, seed=0), module.solve_arguments(problem.tree, module.X0)
+    steps = partial(ti.Controller(ti.Solver(problem, "numba")).step, **arguments), dompc.neutraliser_controller()
+    x, times = module.X0, np.zeros((episode.steps, 2))
+    for step in range(episode.steps):
+        inputs = []
+        for index, control in enumerate(steps):
+            began = time.perf_counter()
+            inputs.append(control(x))
+            times[step, index] = time.perf_counter() - began
+        np.testing.assert_allclose(*inputs, atol=2e-3)
+        x = episode.plant(x, inputs[0], step)
+    ours, theirs = 1e3 * np.median(times, axis=0)
+    print(f"neutraliser, median step: ours {ours:.2f} ms, do-mpc {theirs:.0f} ms, ratio {theirs / ours:.0f}\n")
+
+
 if __name__ == "__main__":
-    run_chosen(hpipm, nlp, scan, jax, closed_loop)
+    run_chosen(hpipm, nlp, scan, jax, closed_loop, stiff)

@@ -201,17 +201,17 @@ def polymeriser(horizon=20):
     feed, to_jacket, to_cooler = variables(model, "_u", "feed", "to_jacket", "to_cooler")
     heat, rate = variables(model, "_p", "heat", "rate")
     mass, share = water + monomer + polymer, polymer / (monomer + polymer)
-    inside, outside = (rate * ca.exp(-8500 / (8.314 * at)) * (32 * (1 - share) + 4 * share) for at in (reactor, loop))
-    wall, looped = 65 * (4800 * water + 1000 * monomer + 100 * polymer) / mass, monomer * 200 / mass
-    reacting, cooling = inside * (monomer - looped), 3600 * (loop - coolant)
+    inside, outside = (rate * ca.exp(-8500 / (8.314 * at)) * (4 * (1 - share) + 32 * share) for at in (reactor, loop))
+    wall, looped = 65 * (17280 * water + 3600 * monomer + 360 * polymer) / mass, monomer * 200 / mass
+    reacting, cooling = inside * (monomer - looped), 3.6e6 * (loop - coolant)
     made, flows = reacting + outside * looped, 5 * 20000 * (reactor - loop)
     rates = [
         0.333 * feed, 0.667 * feed - made, made,
         (3 * feed * (298.15 - reactor) - wall * (reactor - steel) - flows + heat * reacting) / (5 * mass),
         wall * (reactor - 2 * steel + jacket) / (0.47 * 39000),
-        (300000 * 4.2 * (to_jacket - jacket) + wall * (steel - jacket)) / (4.2 * 1000),
-        (flows - cooling * 20 + heat * outside * looped) / (5 * 200),
-        (100000 * 4.2 * (to_cooler - coolant) + cooling * 20) / (4.2 * 1000), feed,
+        (300000 * 4.2 * (to_jacket - jacket) + wall * (steel - jacket)) / (4.2 * 5000),
+        (flows - cooling + heat * outside * looped) / (5 * 200),
+        (100000 * 4.2 * (to_cooler - coolant) + cooling) / (4.2 * 1000), feed,
     ]  # fmt: skip
     rates.append(heat / (5 * mass) * (rates[1] - (rates[0] + rates[1] + rates[2]) * monomer / mass) + rates[3])
     bounds = {"water": (0, INF, 10), "monomer": (0, INF, 10), "polymer": (26, INF, 10), "reactor": (361.15, INF)}

@@ -15,6 +15,7 @@ def blocks(page, language):
 
 
 @pytest.mark.only("numba")
+@pytest.mark.filterwarnings("ignore::UserWarning:do_mpc", "ignore::FutureWarning:casadi", "ignore:::do_mpc")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     """A page's own assertions check its results."""

@@ -1,5 +1,6 @@
 """What takes a do-mpc controller's place in the user's loop."""
 
+import itertools
 import time
 from typing import Any
 
@@ -9,12 +10,15 @@ import numpy as np
 from treeilqr import checks
 from treeilqr.backend import Backend
 from treeilqr.dompc import reading
+from treeilqr.dompc.guesses import first_guess, look_around
 from treeilqr.dompc.history import History, Recorder
 from treeilqr.dompc.reading import vector
 from treeilqr.dompc.translation import Translation
 from treeilqr.mpc.controller import Controller
 from treeilqr.options import Options
 from treeilqr.solver import Solver
+
+_STEPS_PER_LOOK = 5
 
 
 def from_do_mpc(mpc: Any, backend: str | Backend = "auto", options: Options | None = None) -> Any:
@@ -40,7 +44,7 @@ class _StandIn:
         self._translation = Translation(reading.read(self))
         self.controller = Controller(Solver(self._translation.problem(), backend, options=options))
         self._recorder, self._history = Recorder(self._translation, self.controller.solver.backend), History()
-        self._has_new_bounds = False
+        self._has_new_bounds, self._steps = False, itertools.count()
         self._last: Any = None
         self._guess: Any = None
         if self.flags["set_initial_guess"]:
@@ -69,8 +73,17 @@ class _StandIn:
 
         arguments: dict[str, Any] = {"params": {"values": params[:, None]}}
         if self._last is None or (before != self._last[0]).any():
-            arguments |= {"u_prev": np.pad(before, (0, translation.n_slacks)), "guess": self._guess}
-        u = self.controller.step(translation.start(x, before, z), **arguments)[: translation.nu]
+            arguments |= {"u_prev": np.pad(before, (0, translation.n_slacks))}
+        start = translation.start(x, before, z)
+        if self._last is None:
+            held = self._guess or (start, arguments["u_prev"])
+            arguments["guess"] = first_guess(self.controller.solver, start, held, arguments)
+        u = self.controller.step(start, **arguments)
+        if next(self._steps) % _STEPS_PER_LOOK == 0:
+            arguments |= {"u_prev": np.pad(before, (0, translation.n_slacks)), "guess": None}
+            if better := look_around(self.controller, start, arguments):
+                u = self.controller.step(start, **arguments | {"guess": better})
+        u = u[: translation.nu]
         solution = self.controller.solution.to_numpy()
         self._last, self._guess = (u.copy(), solution, params), None
 

@@ -85,7 +85,10 @@ class Translation:
             constraints=self._constraints() if self._n_checks else None,
             equalities={"nl_cons_single_slack": self._exact(self._slack_change)} if self._holds_slacks else None,
             x_bounds=self._state_bounds(settings.n_horizon),
-            u_bounds=(np.append(lower, [0] * self.n_slacks)[None], np.append(upper, source.slack_limits[: self.n_slacks])[None]),
+            u_bounds=(
+                np.append(lower, [0] * self.n_slacks)[None],
+                np.append(upper, source.slack_limits[: self.n_slacks])[None],
+            ),
             params={"values": np.zeros((1, self._places.shape[1]))},
         )
         statement_of(problem).n_measured = self.nx

@@ -3,4 +3,4 @@
 Each module has `make_problem`, the start `X0`, `solve_arguments` for one plan and `episode` for a closed loop.
 """
 
-NAMES = ("unicycle", "quad_pendulum", "intersection", "springs", "stirred_tank", "highway")
+NAMES = ("unicycle", "quad_pendulum", "intersection", "springs", "stirred_tank", "highway", "neutraliser")
