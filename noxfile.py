@@ -88,6 +88,7 @@ def main_job_and_tests(session):
     session.run("treeilqr", "run", "intersection", "--backend", "numba", "--plot", picture)
     # The large collections of problems test the method, which is the same on every Python.
     collections = "test_applications or many_kinds or textbook_problem or units_barely or kinks_domains"
+    collections += " or test_do_mpc or test_structured_models or test_tables"
     pytest(session, "--backend", "numba", "-k", f"not ({collections})")
 
 

@@ -81,7 +81,7 @@ def heater(symbols="SX", limit=None, custom_rterm=False, **settings):
     """A room with a forecast, an uncertain loss that its cost and its `nl_cons` read, and a tabulated heat pump."""
     model = do_mpc.model.Model("continuous", symbols)
     (room, floor), (power,) = variables(model, "_x", "room", "floor"), variables(model, "_u", "power")
-    (outside, price), (loss,) = variables(model, "_tvp", "outside", "price"), variables(model, "_p", "loss")
+    (outside, _), (loss,) = variables(model, "_tvp", "outside", "price"), variables(model, "_p", "loss")
     gain = ca.interpolant("gain", "bspline", [[-20, 10, 25, 40, 90]], [4.5, 4, 3.2, 2.3, 1])
     model.set_expression("drain", loss * (room - outside))
     rates = floor - room - loss * (room - outside), gain(floor) * power - 2 * (floor - room)
@@ -106,7 +106,7 @@ def heater(symbols="SX", limit=None, custom_rterm=False, **settings):
 def kite(horizon=80):
     """It pulls as hard as it can, above a least height. After Erhard and Strauch's model of a towing kite."""
     model = do_mpc.model.Model("continuous")
-    (theta, phi, psi), (steer,) = variables(model, "_x", "theta", "phi", "psi"), variables(model, "_u", "steer")
+    (theta, _, psi), (steer,) = variables(model, "_x", "theta", "phi", "psi"), variables(model, "_u", "steer")
     glide, wind = variables(model, "_p", "glide", "wind")
     ratio = glide - 0.028 * steer**2
     airspeed = wind * ratio * ca.cos(theta)
@@ -152,7 +152,7 @@ def double_pendulum(horizon=100):
 def bicycle(horizon=10):
     """It changes lane and gathers speed."""
     model = do_mpc.model.Model("continuous")
-    _, side, heading, speed = variables(model, "_x", "along", "side", "heading", "speed")
+    _, _, heading, speed = variables(model, "_x", "along", "side", "heading", "speed")
     steer, push = variables(model, "_u", "steer", "push")
     slip = ca.atan(0.5 * ca.tan(steer))
     rates = speed * ca.cos(heading + slip), speed * ca.sin(heading + slip), speed / 0.3 * ca.sin(slip), push

@@ -161,7 +161,7 @@ def test_the_plugin_of_a_release_still_conforms(release, tmp_path):
     (info / "METADATA").write_text("Name: released\nVersion: 1\n")
     (info / "entry_points.txt").write_text("[treeilqr.backends]\nreleased = released:NumbaBackend\n")
     _, output = python("-m", "treeilqr.testing", "released", PYTHONPATH=tmp_path, TREEILQR_CACHE_DIR=tmp_path / "cache")
-    assert "7 of 7 checks passed" in output
+    assert "8 of 8 checks passed" in output
 
 
 @pytest.mark.parametrize("name", ["quad_pendulum", "highway", "stirred_tank"])

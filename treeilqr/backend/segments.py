@@ -28,7 +28,7 @@ class ArrayRoutines:
         self.of_routine = cache(self._of_routine)
 
     def of_tape(self, tape: Tape) -> Kernel:
-        segments = [(self._backend.tape_kernel(plain), *rest) for plain, *rest in _segments(tape)]
+        segments: list[Any] = [(self._backend.tape_kernel(plain), *rest) for plain, *rest in _segments(tape)]
         routines = {slot: self.of_routine(tape.instructions[slot][0]) for *_, calls in segments for slot in calls}
 
         def run(*inputs: Array) -> Sequence[Array]:
@@ -123,8 +123,10 @@ def _segments(tape: Tape) -> list[tuple[Tape, list[tuple[str, int]], list[int]]]
 
     Its outputs are the slots to keep for later, and then the arguments of each call; or in the last, the tape's own.
     """
-    instructions, levels, homes = tape.instructions, [], {}
-    by_level, calls, kept = defaultdict(list), defaultdict(list), defaultdict(lambda: [0])
+    instructions, homes = tape.instructions, {}
+    levels: list[int] = []
+    by_level, calls = defaultdict[int, list[int]](list), defaultdict[int, list[int]](list)
+    kept = defaultdict[int, list[int]](lambda: [0])
     for slot, (name, *operands) in enumerate(instructions):
         is_source = name in ("input", "constant")
         levels.append(0 if is_source else max(levels[operand] for operand in operands) + isinstance(name, int))

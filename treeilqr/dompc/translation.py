@@ -139,7 +139,7 @@ class Translation:
         parts = [*own, *np.split(constants.reshape(n, 3), 3, axis=1)]
         self._places, self._ends = np.hstack(parts), np.cumsum([0, *(each.shape[1] for each in parts)]).tolist()
 
-    def _exact(self, build: Callable[..., Any]) -> Callable[..., Any]:
+    def _exact(self, build: Callable[..., Any]) -> Any:
         def function(*columns: Any) -> Any:
             *vectors, flat = columns
             return build(*vectors, _Values._make(ca.vertsplit(flat, self._ends)))
@@ -155,7 +155,8 @@ class Translation:
         state = consistent(system, x, values.z_guess, _LABEL)
         if source.is_discrete:
             return _Interval([], [part(state, slice(nx, None))], system(state)[:nx])
-        nodes, states = ca.collocation_points(settings.collocation_deg, settings.collocation_type), []
+        nodes = ca.collocation_points(settings.collocation_deg, settings.collocation_type)
+        states: list[Any] = []
         at_end = np.linalg.inv(np.vander([0, *nodes], increasing=True)).sum(axis=0)
         for _ in range(settings.collocation_ni):
             element = [state, *collocated(system, state, nx, settings.t_step / settings.collocation_ni, nodes, _LABEL)]
@@ -222,7 +223,8 @@ class Translation:
         return values.is_later * (u[self.nu :] - x[self.nx + self.nu : self.nx + self._n_before])
 
     def _constraints(self) -> dict[str, Any]:
-        source, constraints, most = self.source, {}, int(self.source.widths[-1])
+        source, most = self.source, int(self.source.widths[-1])
+        constraints: dict[str, Any] = {}
 
         def rows(chosen: np.ndarray, limits: np.ndarray, is_soft: bool = False) -> Callable[..., Any]:
             def build(x: Any, u: Any, values: _Values) -> Any:

@@ -38,7 +38,7 @@ def rk4(rates: Function, dt: Step, steps: int = 1) -> Function:
 def check_rates(rates: Any, dt: Any, steps: Any) -> int:
     if not callable(rates):
         raise TypeError(f"rates must be a function of (x, u, p), got {rates!r:.80}")
-    if not callable(dt) and not (isinstance(dt, numbers.Real) and 0 < dt < float("inf")):
+    if not callable(dt) and not (isinstance(dt, numbers.Real) and 0 < float(dt) < float("inf")):
         raise ValueError(f"dt must be a positive number or a function of p, got {dt!r:.80}")
     return checks.count("steps", steps)
 

@@ -118,7 +118,7 @@ def _record_expressions(
     do: _Recorder, inputs: Sequence[Any], outputs: Sequence[Any], read: Read, is_users: bool
 ) -> list[list[int]]:
     """The calls' arguments come first among the outputs, so that each is recorded before its results are read."""
-    calls = []
+    calls: list[Any] = []
     if TRACING.calls:
         given = {key for vector in inputs for key in hashes(vector)}
         own = {TRACING.calls[key].number for key in given if key in TRACING.calls}

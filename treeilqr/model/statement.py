@@ -28,7 +28,7 @@ class Statement:
     source: Nodes | Definition
     """A traced problem keeps tapes and no user function, so it pickles whatever those were."""
     n_measured: int | None = None
-    """The first so many states are a plant's. A controller neither looks for jumps in the others, nor chooses by them."""
+    """The first so many states are a plant's. A controller neither sees jumps in the others, nor chooses by them."""
     _models: dict[bool, Model] = field(default_factory=dict)
 
     def model(self, backend: Backend, is_rounded: bool) -> Model:

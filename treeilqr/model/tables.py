@@ -134,7 +134,8 @@ class Table:
         return traced(values.reshape(points[0].shape + self._shape))[()]
 
     def _at(self, do: Arithmetic, point: Sequence[Any]) -> list[Any]:
-        first, weights, is_outside = 0, [], 0
+        weights: list[Any] = []
+        first, is_outside = 0, 0
         for axis, stride, x in zip(self._axes, self._strides, point, strict=True):
             lowest, highest = axis.breaks[[0, -1]].tolist()
             if self._outside == "periodic":

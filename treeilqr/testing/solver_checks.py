@@ -107,6 +107,25 @@ def solver_steps_as_numpy_does(backend: Backend) -> None:
     assert expected.converged, expected.message
 
 
+def solver_runs_loops_roots_and_tables(backend: Backend) -> None:
+    """A backend that knows only plain tapes gets them in pieces."""
+    drag, mixing = ti.table([-2, -1, 0, 1, 2], [-3, -0.8, 0, 1, 2.5]), np.sin(np.arange(160.0)).reshape(80, 2)
+    move = ti.rk4(lambda x, u, p: [x[1], u[0] - drag(x[1])], 0.5, steps=8)
+    problem = ti.Problem(
+        ti.Tree.chain(3),
+        nx=2,
+        nu=1,
+        dynamics=lambda x, u, p: move(x, u, p) + mixing.T @ np.tanh(mixing @ x) / 400,
+        stage_cost=lambda x, u, p: u @ u,
+        terminal_cost=lambda x, p: ti.root(lambda z: z**3 + z - x[0], 0.0) ** 2,
+    )
+    actual, expected = (
+        ti.Solver(problem, on, options=ti.Options(max_iterations=2)).solve([1, 0.5])
+        for on in (backend, NumpyBackend(backend.dtype.name))
+    )
+    assert_close(backend, actual.u, expected.u, 1e-6, single=1e-2)
+
+
 def controller_recovers_from_a_nan(backend: Backend) -> None:
     """With a deadline, so that the driver is also stepped from the host."""
     controller = ti.Controller(ti.Solver(_gust_problem(), backend, options=ti.Options(max_seconds=1e6)))
@@ -119,5 +138,6 @@ ALL = (
     solver_matches_a_closed_form,
     solver_batch_members_are_independent,
     solver_steps_as_numpy_does,
+    solver_runs_loops_roots_and_tables,
     controller_recovers_from_a_nan,
 )
