@@ -9,7 +9,7 @@ def test_the_exports_are_these():
     """Each is a promise. Adding one is a decision, and removing one breaks a program."""
     assert " ".join(ti.__all__) == (
         "BackendError Controller Episode LQRData LQRSolution LQRSolver Options Problem Run Solution Solver Status "
-        "Tree euler plot rk4 simulate simulate_many soft"
+        "Tree cvar euler export free from_do_mpc plot radau rk4 root simulate simulate_many soft table"
     )
     assert all(hasattr(ti, name) for name in ti.__all__)
 

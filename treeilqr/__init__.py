@@ -13,6 +13,8 @@ from treeilqr.mpc.controller import Controller
 from treeilqr.mpc.simulation import Episode, Run, simulate, simulate_many
 from treeilqr.options import Options
 from treeilqr.problem import Problem
+from treeilqr.rewriting.free import free
+from treeilqr.rewriting.risk import cvar
 from treeilqr.solution import Solution
 from treeilqr.solver import Solver
 from treeilqr.status import Status
@@ -32,7 +34,9 @@ __all__ = [
     "Solver",
     "Status",
     "Tree",
+    "cvar",
     "euler",
+    "free",
     "from_do_mpc",
     "plot",
     "radau",

@@ -12,16 +12,15 @@ import numpy as np
 from treeilqr.backend import Backend, LQRKernel, NodeKernels, NumpyBackend, map_nested
 from treeilqr.backend.kernels import Array
 from treeilqr.border.answer import Answer, with_plain_scalars
-from treeilqr.border.arguments import ArgumentReader
 from treeilqr.border.crossing import Crossing
 from treeilqr.border.entry import EntryMaker
 from treeilqr.border.messages import explained
 from treeilqr.border.prepared import Prepared
 from treeilqr.border.records import Entry, Outcome, Request, Result, WarmStart
 from treeilqr.border.review import is_doubted, review
-from treeilqr.border.scaling import scaling
+from treeilqr.border.scaling import Scaling, scaling
 from treeilqr.ilqr import real_time
-from treeilqr.ilqr.assembly import make_kit, node_kernels
+from treeilqr.ilqr.assembly import Kit, make_kit, node_kernels
 from treeilqr.ilqr.diagnosis import find_culprit
 from treeilqr.ilqr.driver import Driver
 from treeilqr.ilqr.state import Ending
@@ -38,14 +37,17 @@ _PRICE_OF_VIOLATION = 1e4
 class Engine:
     """It is built and called inside `backend.context()`."""
 
-    def __init__(self, prepared: Prepared, method: str) -> None:
-        self.prepared, self.origin = prepared, prepared.origin()
-        self.arguments, self.enter = ArgumentReader(prepared), EntryMaker(prepared)
+    def __init__(self, prepared: Prepared, method: str, like: "Engine | None" = None) -> None:
+        """`like` has the same problem on another tree. This one shares its formulas, and fuses no loop: a tree that
+        comes and goes would never repay the time for that."""
+        self.prepared, self.origin, self._is_fused = prepared, prepared.origin(), like is None
+        self.enter, self.method = EntryMaker(prepared, self._is_fused), method
         _, model, structure, rows, options, backend = prepared
         self._kernels = node_kernels(backend, structure, model, rows, options.hessian != "gauss-newton")
         self._lqr = lqr_kernel(backend, structure, method)
-        self._kit = make_kit(backend, structure, model, rows)
-        self._scaling = scaling(model, rows, options.adaptive, backend.dtype)
+        self._kit: Kit = make_kit(backend, structure, model, rows, like and like._kit)
+        self._scaling: Scaling = like._scaling if like else scaling(model, rows, options.adaptive, backend.dtype)
+        self.of_model: Any = like.of_model if like else self.once
         self._made: dict[Any, Any] = {}
         self._lock = threading.RLock()
         self._watch, self._compiled_at = None, math.inf
@@ -70,7 +72,7 @@ class Engine:
     def fused_step(self, build: Callable[[Backend, Callable[[Entry], Result]], Any]) -> Any:
         """The function that `build` makes around a controller's solve; or `None` if that runs from the host."""
         is_real_time = self.prepared.options.real_time
-        if self._watch and not is_real_time:
+        if (self._watch and not is_real_time) or not self._is_fused:
             return None
         return self.once(
             "step", lambda: self._fused(lambda *on: build(on[0], self._whole_solve(*on, is_real_time=is_real_time)))
@@ -88,7 +90,7 @@ class Engine:
         """`spread` gives each member's `try_once` from the batch's entry and scales. By default they share a run."""
         backend, inputs = self.prepared.backend, self.enter(request)
         if spread is None:
-            entry, scales = self._to_backend(inputs)
+            entry, scales = self.to_backend(inputs)
             batch = self._answer(inputs[0], Outcome(self._run_batch(entry), entry.share, scales))
             if not np.any(is_doubted(request, batch)):
                 return batch
@@ -97,7 +99,7 @@ class Engine:
             self._refuse_tracing(inputs)
             members = spread(inputs)
         members = [self._reviewed(request.member(i), member, time.perf_counter()) for i, member in enumerate(members)]
-        outcome = backend.stack([self._to_backend(member.outcome) for member in members])
+        outcome = backend.stack([self.to_backend(member.outcome) for member in members])
         culprits = ["".join(member.culprits) for member in members]
         return Answer(outcome, self.origin, culprits, [list(member.history) for member in members])
 
@@ -120,7 +122,7 @@ class Engine:
                     self._compiled_at = time.perf_counter()
                 on_host = on_host._replace(seconds=max(began, self._compiled_at) + seconds - time.perf_counter())
             return self._run(self._run_one, on_host, scales)
-        entry, kept = self._to_backend((on_host, scales))
+        entry, kept = self.to_backend((on_host, scales))
         self._refuse_tracing(entry)
         cross_out = partial(self._cross_out, entry)
         ending, history = self._watch.run(*self._cross_in(entry), float(scales[-1]), began, cross_out)
@@ -129,10 +131,15 @@ class Engine:
             print(explained(answer))
         return answer
 
+    def built(self, build: Callable[[Backend, NodeKernels, LQRKernel, Kit, Crossing], T]) -> T:
+        """Another loop of the same kernels."""
+        kit, scaling = self._kit, self._scaling
+        return self._fused(lambda stage, *kernels: build(stage, *kernels, kit, Crossing(stage, kit, scaling)))
+
     def _fused(self, build: Callable[[Backend, NodeKernels, LQRKernel], T]) -> T:
         """A plugin whose stand-ins know no formulas keeps its kernels, and the loop runs on the host."""
         backend = self.prepared.backend
-        fuse = backend.fuse_loop if backend.fuses_formulas else partial(Backend.fuse_loop, backend)
+        fuse = backend.fuse_loop if backend.fuses_formulas and self._is_fused else partial(Backend.fuse_loop, backend)
         return fuse(build, self._kernels, self._lqr)
 
     def _whole_solve(
@@ -142,12 +149,12 @@ class Engine:
         crossing, driver = Crossing(stage, kit, self._scaling), Driver(stage, kernels, lqr, options, kit)
         run: Callable[..., Ending] = driver.run
         if is_real_time:
-            formulas = self.once(real_time, lambda: real_time.formulas(model, rows, backend.dtype))
+            formulas = self.of_model(real_time, lambda: real_time.formulas(model, rows, backend.dtype))
             run = real_time.RealTime(stage, kernels, driver, options, kit, formulas).run
         return lambda entry: crossing.leave(entry, run(*crossing.enter(entry)))
 
     def _run(self, run: Callable[[Entry], Result], on_host: Entry, scales: Array) -> Answer:
-        entry, kept = self._to_backend((on_host, scales))
+        entry, kept = self.to_backend((on_host, scales))
         return self._answer(on_host, Outcome(run(entry), entry.share, kept))
 
     def _reviewed(self, request: Request, answer: Answer, began: float) -> Answer:
@@ -169,19 +176,18 @@ class Engine:
 
     def _culprit(self, entry: Entry, suspect: Array) -> str:
         (statement, model, structure, _, _, backend), host = self.prepared, NumpyBackend()
-        names = [name for name, value in statement.params.items() for _ in range(value.size)]
         kit = self._kit._replace(roles=backend.to_numpy(self._kit.roles))
         instance, start = Crossing(host, kit, self._scaling).enter(entry)
         model = statement.model(host, is_rounded=False) if model.rounding else model
         (finding, remedy), (at_guess, _) = (
-            find_culprit(host if statement.autodiff == "trace" else backend, structure, model, instance, z, names)
+            find_culprit(host if statement.autodiff == "trace" else backend, structure, model, instance, z, statement)
             for z in (backend.to_numpy(suspect).astype(float), np.hstack(start.point[:2]))
         )
         if not finding:
             return "The iterates overflowed. Check that the cost is bounded below."
         return f"{finding} {remedy}" + f" The guess is singular too: {at_guess}" * (at_guess not in ("", finding))
 
-    def _to_backend(self, nest: Any) -> Any:
+    def to_backend(self, nest: Any) -> Any:
         asarray = self.prepared.backend.asarray
         return map_nested(
             lambda part: asarray(np.asarray(part, order="C")) if isinstance(part, np.ndarray) else part, nest

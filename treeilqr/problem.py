@@ -1,7 +1,7 @@
 """A branch MPC problem: a tree, and what holds at one node."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,11 @@ from treeilqr import checks
 from treeilqr.model.calls import TRACING
 from treeilqr.model.definition import KINDS, Bounds, Definition, draw_samples, read_constraints, split_bounds
 from treeilqr.model.nodes import traced_nodes
-from treeilqr.model.statement import Statement
+from treeilqr.model.statement import Choices, Statement
+from treeilqr.rewriting.free import Free
+from treeilqr.rewriting.likelihood import check_likelihood
+from treeilqr.rewriting.moves import checked_moves
+from treeilqr.rewriting.risk import CVaR
 from treeilqr.tree import Tree
 
 Function = Callable[..., Any]
@@ -32,9 +36,12 @@ class Problem:
         terminal_constraints, terminal_equalities: `(x, p)`, at leaves.
         state_constraints: `(x, p)` -> `<= 0`, at every node but the root.
         x_bounds, u_bounds: `(lower, upper)`. Entries may be infinite.
-        params: name -> one node's default value, which fixes its shape.
+        params: name -> one node's default value, which fixes its shape; or `free(...)`, for the solver to choose.
         rate_cost, rate_bounds: `(du, p)` and `(lower, upper)`, where `du` is `u` minus the parent's.
         x_scale, u_scale: typical sizes, in place of those that each solve finds. They never change the optimum.
+        risk: `cvar(tail)`, in place of the expectation.
+        likelihood: `(x, u, p)` -> a positive factor on a child's probability. It sees what `dynamics` sees.
+        moves: the stages at which the input may change. Elsewhere it equals its parent's.
         autodiff: `"trace"` for NumPy and CasADi models, `"jax"` for `jax.numpy` ones.
     """
 
@@ -54,11 +61,14 @@ class Problem:
         state_constraints: Any = None,
         x_bounds: Any = None,
         u_bounds: Any = None,
-        params: Mapping[str, ArrayLike] | None = None,
+        params: Mapping[str, ArrayLike | Free] | None = None,
         rate_cost: Function | None = None,
         rate_bounds: Any = None,
         x_scale: ArrayLike | None = None,
         u_scale: ArrayLike | None = None,
+        risk: CVaR | None = None,
+        likelihood: Function | None = None,
+        moves: Sequence[int] | None = None,
         autodiff: str = "trace",
     ) -> None:
         if not isinstance(tree, Tree):
@@ -66,6 +76,10 @@ class Problem:
         self.tree = tree
         self.nx, self.nu = checks.count("nx", nx), checks.count("nu", nu)
         self.autodiff = checks.choice("autodiff", autodiff, ("trace", "jax"))
+        if not isinstance(risk, CVaR | None):
+            raise TypeError(f"risk must be treeilqr.cvar(tail), got {risk!r:.80}")
+        params = checks.named("params", {} if params is None else params, "default values")
+        free = {name: value for name, value in params.items() if isinstance(value, Free)}
         self.params = _defaults(params, tree.n_nodes, (self.nx, self.nu))
         x_range = _bounds("x_bounds", x_bounds, tree.n_nodes, self.nx, "nx")
         u_range = _bounds("u_bounds", u_bounds, tree.n_nodes, self.nu, "nu")
@@ -88,11 +102,15 @@ class Problem:
             has_rate_bounds=rate_bounds is not None,
             param_shapes={name: value.shape for name, value in self.params.items()},
             samples=draw_samples(x_range, u_range, self.params),
+            likelihood=None if likelihood is None else _function("likelihood", likelihood),
         )
         with TRACING:
             source = traced_nodes(definition) if self.autodiff == "trace" else definition
+        check_likelihood(source, definition.samples)
+        stages = None if moves is None else checked_moves(moves, tree)
+        choices = Choices(risk.tail if risk else 1.0, likelihood is not None, stages, free, definition.samples)
         self._statement = Statement(
-            tree, self.nx, self.nu, self.params, x_range, u_range, rates, scales, autodiff, source
+            tree, self.nx, self.nu, self.params, x_range, u_range, rates, scales, self.autodiff, source, choices
         )
 
     def __repr__(self) -> str:
@@ -111,12 +129,13 @@ def _function(name: str, value: Any) -> Function:
 
 def _defaults(params: Any, n_nodes: int, sizes: tuple[int, int]) -> dict[str, np.ndarray]:
     defaults = {}
-    for name, value in checks.named("params", {} if params is None else params, "default values").items():
+    for name, value in params.items():
         if not isinstance(name, str) or name.startswith("_"):
             raise ValueError(f"a name in params must be a string with no leading underscore, got {name!r}")
-        default = defaults[name] = checks.real_array(f"params[{name!r}]", value).copy()
+        given = value.guess if isinstance(value, Free) else value
+        default = defaults[name] = np.array(checks.real_array(f"params[{name!r}]", given))
         default.flags.writeable = False
-        if default.shape[:1] == (n_nodes,) and n_nodes not in sizes:
+        if default.shape[:1] == (n_nodes,) and n_nodes not in sizes and given is value:
             checks.warn(
                 f"params[{name!r}] has a row for each of the {n_nodes} nodes, but a default is one node's value, so "
                 f"every node sees all of it. For a row per node, declare shape {default.shape[1:]} here and give "

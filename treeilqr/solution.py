@@ -25,17 +25,18 @@ class Solution:
 
     def __init__(self, answer: Answer) -> None:
         self._answer, self._origin, result = answer, answer.origin, answer.result
-        self.x = result.x
+        shown = self._shown = answer.outcome.view or result
+        self.x = shown.x
         """`(n_nodes, nx)`."""
-        self.u = result.u
+        self.u = shown.u
         """`(n_nodes, nu)`, zero at the leaves."""
-        self.costates = result.costates[..., : result.x.shape[-1]]
+        self.costates = shown.costates[..., : shown.x.shape[-1]]
         """`(n_nodes, nx)`: the multipliers of the dynamics. The root's is the cost's slope in `x0`."""
-        self.multipliers = result.multipliers
+        self.multipliers = shown.multipliers
         """`(n_nodes, n_rows)`. `multiplier` picks one constraint's columns."""
-        self.gains = result.gains
+        self.gains = shown.gains
         """`(n_nodes, nu, nx)`: how `u` should change with `x`, from the last iteration."""
-        self.cost = result.cost
+        self.cost = shown.cost
         """The objective, with the penalties of soft constraints."""
         self.iterations = result.iterations
         self.kkt_residual = result.kkt_residual
@@ -47,7 +48,23 @@ class Solution:
 
     @property
     def tree(self) -> Tree:
-        return self._origin.tree
+        return (self._origin.shown or self._origin).tree
+
+    @property
+    def probabilities(self) -> Array:
+        """`(n_nodes,)`: the odds of each node given its parent. With a `likelihood`, they are those of this plan."""
+        outcome, backend = self._answer.outcome, self._origin.backend
+        with backend.context():
+            return outcome.view.odds if outcome.view else backend.asarray(1.0 * outcome.given.odds)
+
+    @property
+    def free(self) -> dict[str, Any]:
+        """The values that the solver chose for the free parameters, by name."""
+        backend, view = self._origin.backend, self._answer.outcome.view
+        values = self._origin.by_free_name(view.free) if view else {}
+        return {
+            name: each if each.ndim or backend.needs_gradient(each) else float(each) for name, each in values.items()
+        }
 
     @property
     def status(self) -> Any:
@@ -72,7 +89,7 @@ class Solution:
     @property
     def scenario_costs(self) -> np.ndarray:
         """`(n_leaves,)`, in NumPy: the cost along the path to each of `tree.leaves`, with no weights."""
-        costs = self._answer.on_host(self._answer.result.node_costs).astype(float)
+        costs = self._answer.on_host(self._shown.node_costs).astype(float)
         root = costs[..., :1].copy()
         costs[..., 0] = 0
         return root + along_paths(self.tree, costs, np.add)[..., self.tree.leaves]
@@ -80,7 +97,7 @@ class Solution:
     @property
     def scales(self) -> Scales:
         """In NumPy. They were found from the guess, or given, or kept from the solution that was the guess."""
-        return self._answer.scales()
+        return self._answer.users_scales()
 
     def multiplier(self, name: str) -> Array:
         """`(n_nodes, size)`: the multipliers of one constraint, and 0 where it does not hold.
@@ -88,7 +105,7 @@ class Solution:
         `name` is a key of a constraint dict, the keyword of a bare function, or one of `"x_lower"`,
         `"x_upper"`, `"u_lower"`, `"u_upper"`, `"rate_lower"` and `"rate_upper"`.
         """
-        backend, columns = self._origin.backend, self._origin.rows.named(name)
+        backend, columns = self._origin.backend, (self._origin.shown or self._origin).rows.named(name)
         with backend.context():
             return backend.xp.take(self.multipliers, backend.asarray(columns), axis=-1)
 
@@ -124,4 +141,4 @@ def answer_of(solution: Solution) -> Answer:
 
 
 def as_guess(guess: Any) -> Any:
-    return guess._answer.warm_start() if isinstance(guess, Solution) else guess
+    return guess._answer if isinstance(guess, Solution) else guess

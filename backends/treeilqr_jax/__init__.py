@@ -4,6 +4,7 @@ import contextlib
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from treeilqr.backend import Backend, Differentiated, Tape
-from treeilqr_jax.autodiff import JaxFunction
+from treeilqr_jax.autodiff import JaxFunction, with_gradient, without_gradient
 from treeilqr_jax.tapes import TapeLoop
 
 __all__ = ["JaxBackend"]
@@ -130,6 +131,15 @@ class JaxBackend(Backend):
             if result_class not in _registered:
                 jax.tree_util.register_pytree_node(result_class, result_class._flatten, result_class._unflatten)
                 _registered.add(result_class)
+
+    def needs_gradient(self, value: Any) -> bool:
+        return self.is_traced(value)
+
+    def detached(self, value: Any, name: str = "") -> Any:
+        cut = partial(without_gradient, name) if name else jax.lax.stop_gradient
+        return jax.tree.map(lambda leaf: cut(leaf) if self.is_traced(leaf) else leaf, value)
+
+    with_gradient = staticmethod(with_gradient)
 
     def tape_kernel(self, tape: Tape) -> Callable[..., Sequence[Any]]:
         n_operations = sum(name not in ("input", "constant") for name, *_ in tape.instructions)

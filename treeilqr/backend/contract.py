@@ -187,6 +187,23 @@ class Backend:
     def register_result(self, result_class: type) -> None:
         """Make a class with `_flatten` and `_unflatten` fit to be returned from a compiled function."""
 
+    # Gradients through a solve
+
+    def needs_gradient(self, value: Any) -> bool:
+        """Whether the backend's own differentiation may be following `value`, or a part of it."""
+        return False
+
+    def detached(self, value: Any, name: str = "") -> Any:
+        """`value`, cut off from that. With a `name`, it has no gradient, and asking for one is an error."""
+        return value
+
+    def with_gradient(self, inputs: Any, outputs: Any, saved: Any, pull_back: Callable[[Any, Any], Any]) -> Any:
+        """The tuple of arrays `outputs`, as a function of the tuple `inputs`.
+
+        `pull_back(saved, slopes)` takes a slope for each output, or `None` for zero, and gives one for each input.
+        """
+        raise NotImplementedError
+
     # Kernels
 
     def tape_kernel(self, tape: Tape) -> Callable[..., Sequence[Array]]:

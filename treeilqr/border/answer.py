@@ -62,14 +62,26 @@ class Answer(NamedTuple):
         of_z = of_rows[..., rows.lower]
         return Scales(of_z[..., :nx], of_z[..., nx:], of_rows, scales[..., -1][()])
 
+    def users_scales(self) -> Scales:
+        scales, shown, view = self.scales(), self.origin.shown, self.outcome.view
+        if shown is None:
+            return scales
+        x, u = scales.x[..., : view.x.shape[-1]], scales.u[..., : view.u.shape[-1]]
+        return Scales(x, u, scales.rows[..., shown.row_places], scales.cost)
+
+    def users_plan(self) -> WarmStart:
+        """For a problem that is rewritten in another way."""
+        backend, plan = self.origin.backend, (self.outcome.view or self.result)[:2]
+        xp, plan = (backend.xp, plan) if backend.is_traced(plan) else (np, map(self.on_host, plan))
+        return WarmStart(*(xp.where(xp.isfinite(part), part, 0.0) for part in plan))
+
     def warm_start(self) -> WarmStart:
         """A failed solve hands on only what is finite of its plan."""
         backend = self.origin.backend
         is_traced = backend.is_traced(self.outcome)
         xp = backend.xp if is_traced else np
-        result, share, scales = (
-            self.outcome if is_traced or backend.xp is np else map_nested(self.on_host, self.outcome)
-        )
+        own = self.outcome[:3]
+        result, share, scales = own if is_traced or backend.xp is np else map_nested(self.on_host, own)
         duals = result.costates / share[..., None], result.multipliers / share[..., None]
         scales = scales if self.origin.options.adaptive else None
         warm = WarmStart(result.x, result.u, *duals, result.penalty, SMOOTHING_KEPT * result.smoothing, scales)
@@ -88,7 +100,8 @@ def with_plain_scalars(outcome: Outcome, backend: Backend) -> Outcome:
     *others, code, iterations = result = outcome.result
     if result.x.ndim == 2 and not backend.is_traced(result):
         others = [part if getattr(part, "ndim", 0) else float(part) for part in others]
-        return outcome._replace(result=Result._make([*others, int(code), int(iterations)]))
+        view = outcome.view and outcome.view._replace(cost=float(outcome.view.cost))
+        return outcome._replace(result=Result._make([*others, int(code), int(iterations)]), view=view)
     xp = backend.xp
     integer = code.dtype if xp.isdtype(code.dtype, "integral") else xp.int64
     counts = (xp.astype(count, integer) for count in (code, iterations))

@@ -8,9 +8,12 @@ import numpy as np
 from treeilqr import checks
 from treeilqr.backend import Backend
 from treeilqr.backend.kernels import Array
-from treeilqr.border.prepared import Prepared
-from treeilqr.border.records import Limits, Request, WarmStart
+from treeilqr.border.records import Limits, Request, WarmStart, side_by_side
+from treeilqr.ilqr.rows import Rows
 from treeilqr.model.definition import NO_BOUND, Bounds, split_bounds
+from treeilqr.model.nodes import Nodes
+from treeilqr.model.statement import Statement
+from treeilqr.options import Options
 from treeilqr.tree import along_paths, check_probabilities, leaf_mask
 
 _SHARE_FLOOR = 0.01
@@ -23,22 +26,12 @@ def namespace(backend: Backend, *arrays: Any) -> Any:
     return backend.xp if backend.is_traced(arrays) else np
 
 
-def side_by_side(xp: Any, *parts: Array) -> Array:
-    """Joined along the last axis, and broadcast along the others."""
-    lead = max((part.shape[:-1] for part in parts), key=len)
-    if any(part.shape[:-1] != lead for part in parts):
-        lead = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    return xp.concat(
-        [part if part.shape[:-1] == lead else xp.broadcast_to(part, lead + part.shape[-1:]) for part in parts], axis=-1
-    )
-
-
 class ArgumentReader:
     """Values that a compiler is tracing get only their shapes checked."""
 
-    def __init__(self, prepared: Prepared) -> None:
-        problem, model, _, rows, options, self._backend = prepared
-        self._problem, self._nodes, self._rows = problem, model.nodes, rows
+    def __init__(self, problem: Statement, nodes: Nodes, options: Options, backend: Backend) -> None:
+        rows = self._rows = problem.once(Rows, lambda: Rows(nodes))
+        self._problem, self._nodes, self._backend = problem, nodes, backend
         tree = self._tree = problem.tree
         self._n = tree.n_nodes
         self._is_inner = ~leaf_mask(tree)[:, None]
@@ -67,9 +60,14 @@ class ArgumentReader:
         x0 = checks.state_vector(name, self._array(name, x0), problem.nx, batched)
         batch = (checks.count("the number of rows of x0s", x0.shape[0]),) if batched else ()
 
-        weight, share = self._tree.weight, self._share
+        for missing in problem.unknown_bounds:
+            if {"x_bounds": x_bounds, "u_bounds": u_bounds}[missing] is None:
+                raise ValueError(f"the Problem gives {missing} node by node, so a solve on another tree needs its own")
+
+        odds, weight, share = self._tree.probabilities, self._tree.weight, self._share
         if probabilities is not None:
-            weight = self._read_weight(probabilities, batch)
+            odds = self._read_odds(probabilities, batch)
+            weight = along_paths(self._tree, odds, lambda a, b: a * b)
             share = namespace(self._backend, weight).maximum(weight, self._least_share)
         limits = self._first_limits if u_prev is None else self._default_limits
         if x_bounds is not None or u_bounds is not None:
@@ -78,7 +76,7 @@ class ArgumentReader:
             limits = self._limits(x_range, u_range, has_u_prev=u_prev is not None)
         values = self._params if params is None else self._read_params(params, batch)
         warm = WarmStart() if guess is None else self._read_guess(guess, batch)
-        return Request(batch, x0, self._read_previous_input(u_prev, batch), values, weight, share, limits, warm)
+        return Request(batch, x0, self._read_previous_input(u_prev, batch), values, weight, share, limits, warm, odds)
 
     def admissible(self, u: np.ndarray, request: Request) -> np.ndarray:
         """The root input nearest to `u` within the hard rate bounds and, above all, the hard input bounds."""
@@ -88,6 +86,15 @@ class ArgumentReader:
             reach = np.where(is_hard, request.params[0, -2 * nu :], np.repeat([-math.inf, math.inf], nu))
             u = np.clip(u, request.u_prev + reach[:nu], request.u_prev + reach[nu:])
         return np.minimum(np.maximum(u, limits.lower[0, nx:]), limits.upper[0, nx:])
+
+    def spread(self, name: str, is_param: bool, value: np.ndarray, batch: Batch) -> np.ndarray:
+        """A parameter, `x0` or `u_prev` as a solve reads it, in full."""
+        problem = self._problem
+        if is_param:
+            return self._per_node(f"params[{name!r}]", value, batch, problem.params[name].shape, "")
+        if name == "x0":
+            return checks.state_vector(name, value, problem.nx, bool(batch))
+        return self._read_previous_input(value, batch)
 
     def _array(self, name: str, value: Any) -> Array:
         if self._backend.is_traced(value):
@@ -120,13 +127,13 @@ class ArgumentReader:
             columns += [np.broadcast_to(side, (*batch, *side.shape)) for side in rates[:2]]
         return namespace(self._backend, columns).concat(columns, axis=-1)
 
-    def _read_weight(self, probabilities: Any, batch: Batch) -> Array:
+    def _read_odds(self, probabilities: Any, batch: Batch) -> Array:
         odds = self._array("probabilities", probabilities)
         odds = checks.per_node("probabilities", odds, (*batch, self._n), (), "", namespace(self._backend, odds))
         if isinstance(odds, np.ndarray):
             for member in odds.reshape(-1, self._n):
                 check_probabilities(self._tree, member)
-        return along_paths(self._tree, odds, lambda a, b: a * b)
+        return 1.0 * odds  # a copy, since the solution keeps it
 
     def _read_bounds(self, name: str, given: Any, default: Bounds, batch: Batch, axis: str) -> Bounds:
         """A side keeps the problem's penalty, unless it comes with its own."""
@@ -166,7 +173,7 @@ class ArgumentReader:
         nu = self._problem.nu
         if u_prev is None:
             return np.zeros(nu)
-        array = self._array("u_prev", u_prev)
+        array = 1.0 * self._array("u_prev", u_prev)
         if array.shape == (*batch, nu, 1):
             array = array[..., 0]
         axes = "(batch, nu)" if batch else "(nu,)"

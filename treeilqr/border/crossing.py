@@ -32,5 +32,5 @@ class Crossing:
         *arrays, cost, unknown, size, violation, reach = self._leaving(
             *given, *found, entry.x, entry.u, ending.step_to_nan
         )
-        figures = ending.kkt_residual, ending.penalty, ending.smoothing, size, reach
+        figures = ending.kkt_residual, ending.penalty, ending.smoothing, ending.width, size, reach
         return Result._make([*arrays, cost, violation + unknown, *figures, ending.status, ending.iterations])

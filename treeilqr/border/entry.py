@@ -36,13 +36,13 @@ def _first_penalty(prepared: Prepared) -> float:
 
 
 class EntryMaker:
-    def __init__(self, prepared: Prepared) -> None:
+    def __init__(self, prepared: Prepared, is_fused: bool) -> None:
         problem, model, _, rows, options, backend = prepared
         self._prepared = prepared
         self._backend, self._options, self._nx = backend, options, problem.nx
         nodes, n = model.nodes, problem.tree.n_nodes
         given = problem.given_scales
-        self._finder = ScaleFinder(prepared) if options.adaptive else None
+        self._finder = ScaleFinder(prepared, is_fused) if options.adaptive else None
         self._zeros = np.zeros((n, nodes.nu)), np.zeros((n, nodes.nx)), np.zeros((n, rows.size))
         self._ones = np.ones((n, 1))
 
@@ -51,15 +51,12 @@ class EntryMaker:
         others = np.ones(nodes.n_rows + model.n_kinks + 1)
         if problem.rate_bounds is not None:
             others[nodes.n_rows - 2 * nodes.nu : nodes.n_rows] = np.tile(u_scale, 2)
-        self._given = np.concatenate([x_scale, *[u_scale] * (1 + (nodes.nx > self._nx)), others])
+        self._given = np.concatenate([x_scale, u_scale[nodes.carried], u_scale, others])
 
     def __call__(self, request: Request) -> tuple[Entry, Array]:
         """Gives the scales too."""
-        xp, options, (batch, x0, u_prev, params, weight, share, limits, warm) = (
-            namespace(self._backend, request),
-            self._options,
-            request,
-        )
+        xp, options = namespace(self._backend, request), self._options
+        batch, x0, u_prev, params, weight, share, limits, warm, *_ = request
         x = self._ones * x0[..., None, :] if warm.x is None else warm.x
         u = self._first_input(xp, request) if warm.u is None else warm.u
         scales = self._scales(xp, request._replace(warm=warm._replace(x=x, u=u)))

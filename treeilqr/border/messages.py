@@ -21,10 +21,12 @@ def explained(answer: Answer) -> str:
         return culprit or "A model function or its derivative is not finite. Solve outside jit to learn which."
 
     node, row = np.unravel_index(np.argmax(outcome.excess / scales), outcome.excess.shape)
-    worst = f"{rows.describe(int(row))} at node {node} is violated by {outcome.excess[node, row]:.3g}"
+    numbers = answer.origin.shown.nodes if answer.origin.shown else np.arange(len(outcome.x))
+    worst = f"{rows.describe(int(row))} at node {numbers[node]} is violated by {outcome.excess[node, row]:.3g}"
     if status == Status.INFEASIBLE:
+        conflict = _conflict(np.abs(outcome.multipliers) * scales, rows, int(row), numbers)
         return (
-            f"No feasible plan was found: {worst}. {_conflict(np.abs(outcome.multipliers) * scales, rows, int(row))} "
+            f"No feasible plan was found: {worst}. {conflict} "
             "Relax a limit or make it soft with treeilqr.soft. If the problem is not convex, another guess may "
             "find a plan."
         )
@@ -50,7 +52,7 @@ def explained(answer: Answer) -> str:
     )
 
 
-def _conflict(pulls: np.ndarray, rows: Rows, violated: int) -> str:
+def _conflict(pulls: np.ndarray, rows: Rows, violated: int, numbers: np.ndarray) -> str:
     """The multipliers of rows that cannot all hold grow together, and leave all others behind."""
     totals = pulls.sum(axis=0)
     others = [row for row in np.argsort(-totals) if row != violated and totals[row] > _LEAST_PULL * totals.max()]
@@ -59,6 +61,5 @@ def _conflict(pulls: np.ndarray, rows: Rows, violated: int) -> str:
     # Each constraint is named before any is named twice.
     firsts = list({rows.group[row]: row for row in reversed(others)}.values())
     named = sorted(others, key=lambda row: row not in firsts)[:_MOST_NAMED]
-    return (
-        f"It conflicts with {'; '.join(f'{rows.describe(row)} at node {np.argmax(pulls[:, row])}' for row in named)}."
-    )
+    places = (f"{rows.describe(row)} at node {numbers[np.argmax(pulls[:, row])]}" for row in named)
+    return f"It conflicts with {'; '.join(places)}."

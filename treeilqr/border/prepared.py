@@ -1,13 +1,15 @@
 """A problem as it is laid out for one backend and one set of options."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from treeilqr.backend import Backend, Structure
+from treeilqr.backend.kernels import Array
 from treeilqr.ilqr.rows import Rows
 from treeilqr.lqr.methods import structure_of
 from treeilqr.model.scaled import Model
-from treeilqr.model.statement import Statement
+from treeilqr.model.statement import Shown, Statement
 from treeilqr.options import Options
 from treeilqr.tree import Tree
 
@@ -20,6 +22,15 @@ class Origin:
     rows: Rows
     options: Options
     backend: Backend
+    shown: Shown | None
+
+    def by_free_name(self, flat: Array) -> dict[str, Array]:
+        values, end = {}, 0
+        for name, shape in self.shown.free.items() if self.shown else ():
+            values[name] = self.backend.xp.reshape(
+                flat[..., end : (end := end + math.prod(shape))], (*flat.shape[:-1], *shape)
+            )
+        return values
 
 
 class Prepared(NamedTuple):
@@ -36,5 +47,11 @@ class Prepared(NamedTuple):
         structure = structure_of(statement.tree, model.nodes.nx, statement.nu)
         return cls(statement, model, structure, Rows(model.nodes), options, backend)
 
+    def on(self, statement: Statement) -> "Prepared":
+        """The same problem on another tree."""
+        return self._replace(
+            statement=statement, structure=structure_of(statement.tree, self.structure.nx, statement.nu)
+        )
+
     def origin(self) -> Origin:
-        return Origin(self.statement.tree, self.rows, self.options, self.backend)
+        return Origin(self.statement.tree, self.rows, self.options, self.backend, self.statement.shown)

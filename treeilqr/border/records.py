@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,16 @@ from treeilqr.backend.kernels import Array, Scalar
 
 SMOOTHING_KEPT = 0.1
 """The share of its last smoothing that a solution hands on to a warm start."""
+
+
+def side_by_side(xp: Any, *parts: Array) -> Array:
+    """Joined along the last axis, and broadcast along the others."""
+    lead = max((part.shape[:-1] for part in parts), key=len)
+    if any(part.shape[:-1] != lead for part in parts):
+        lead = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return xp.concat(
+        [part if part.shape[:-1] == lead else xp.broadcast_to(part, lead + part.shape[-1:]) for part in parts], axis=-1
+    )
 
 
 class WarmStart(NamedTuple):
@@ -49,6 +59,16 @@ class Request(NamedTuple):
     share: Array
     limits: Limits
     warm: WarmStart
+    odds: Array
+    """Of each of the user's nodes, given its parent."""
+    free: Array = None
+    """`(3, size)`: the guesses of the free parameters, and their bounds."""
+
+    def z(self, xp: Any, parents: np.ndarray, nodes: Any) -> Array:
+        """The guess, as the functions of `nodes` take it."""
+        x, u = self.warm[:2]
+        last = [xp.where((np.arange(len(parents)) == 0)[:, None], self.u_prev[..., None, :], u[..., parents, :])]
+        return side_by_side(xp, x, *last * bool(nodes.carried), u)
 
     def member(self, index: int) -> "Request":
         """One solve of a batch."""
@@ -60,7 +80,7 @@ class Request(NamedTuple):
             ]
 
         limits, warm = Limits(*own(self.limits, [2] * 4)), WarmStart(*own(self.warm, [2, 2, 2, 2, 0, 0, 1]))
-        return Request._make([(), *own(self[1:6], [1, 1, 2, 1, 1]), limits, warm])
+        return Request._make([(), *own(self[1:6], [1, 1, 2, 1, 1]), limits, warm, *own([self.odds], [1])])
 
 
 class Entry(NamedTuple):
@@ -111,11 +131,38 @@ class Result(NamedTuple):
     kkt_residual: Scalar
     penalty: Scalar
     smoothing: Scalar
+    width: Scalar
+    """Over which the kinks were last rounded."""
     cost_size: Scalar
     reach: Scalar
     """The furthest move from the guess. Both are scaled, so they are near 1 if the scales suit the plan."""
     code: Scalar
     iterations: Scalar
+
+
+class Given(NamedTuple):
+    """What a solution keeps of its request, for its gradient."""
+
+    params: Array
+    weight: Array
+    bounds: Array
+    prices: Array
+    u_prev: Array
+    odds: Array
+
+
+class View(NamedTuple):
+    """What a `Solution` shows of a problem that was rewritten."""
+
+    x: Array
+    u: Array
+    costates: Array
+    multipliers: Array
+    gains: Array
+    node_costs: Array
+    cost: Scalar
+    odds: Array
+    free: Array
 
 
 class Outcome(NamedTuple):
@@ -124,3 +171,5 @@ class Outcome(NamedTuple):
     result: Result
     share: Array
     scales: Array
+    given: Any = ()
+    view: Any = ()

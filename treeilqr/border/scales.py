@@ -47,7 +47,7 @@ class _Bounds(NamedTuple):
 class ScaleFinder:
     """Vectors are rows, `(..., 1, length)`, so that a batch's members get the very bits that they would alone."""
 
-    def __init__(self, prepared: Prepared) -> None:
+    def __init__(self, prepared: Prepared, is_fused: bool) -> None:
         statement, model, structure, _, _, backend = prepared
         tree, given = statement.tree, statement.given_scales
         nodes, probes, horizon = model.nodes, model.probes, max(int(tree.stage.max()), 1)
@@ -64,7 +64,7 @@ class ScaleFinder:
             measures = [compile(each.measure) if isinstance(each.measure, Tape) else each.measure for each in probes]
             return partial(self._find, xp, measures)
 
-        is_taped = all(isinstance(each.measure, Tape) for each in probes)
+        is_taped = is_fused and all(isinstance(each.measure, Tape) for each in probes)
         self._compiled = backend.fuse_arrays(structure, lambda xp: finder(xp, xp.tape_kernel)) if is_taped else None
         self._on_host = finder(np, partial(tape_kernel, backend if backend.xp is np else NumpyBackend()))
         self._traced = finder(backend.xp, partial(tape_kernel, backend))
@@ -75,8 +75,8 @@ class ScaleFinder:
         self._own = np.r_[:nx, nodes.nx : nz]
         self._fivefold = np.tile(np.arange(n_own), 5)
         self._is_size = np.arange(5 * n_own) // n_own == 2
-        self._n_copies = 1 + (nodes.nx > nx)
-        self._to_z = np.concatenate([np.arange(nx), *[np.arange(nx, n_own)] * self._n_copies])
+        self._inputs, self._probed_params = np.array([*nodes.carried, *range(nodes.nu)]), nodes.probed
+        self._to_z = np.append(np.arange(nx), nx + self._inputs)
         owner, variable, order = (np.concatenate(table) for table in list(zip(*probes, strict=True))[1:4])
         probe = np.repeat(np.arange(3), [len(each.owner) for each in probes])
         self._z_entry = variable
@@ -129,7 +129,9 @@ class ScaleFinder:
     def __call__(self, xp: Any, request: Request) -> Array:
         """All the scales in one vector. The request has a guess."""
         batch, bounds = request.batch, self._bounds(xp, request.limits)
-        arrays = (request.x0[..., None, :], *request.warm[:2], request.params, *bounds)
+        params, probed = request.params, self._probed_params
+        params = params if probed is None else xp.where(np.isnan(probed), params, probed)
+        arrays = (request.x0[..., None, :], *request.warm[:2], params, *bounds)
         if batch:
             arrays = tuple(xp.broadcast_to(array, batch + array.shape[-2:]) for array in arrays)
         if xp is not np or self._compiled is None:
@@ -143,7 +145,7 @@ class ScaleFinder:
     ) -> Array:
         """The solver's `z` is taken at the sampled nodes. Each input stands in for its parent's too."""
         bounds, (x, u) = _Bounds(*rest), (part.take(self._z_nodes, axis=-2) for part in (x, u))
-        z = xp.concat([xp.where(self._is_root, x0, x), *[u] * self._n_copies], axis=-1)
+        z = xp.concat([xp.where(self._is_root, x0, x), u.take(self._inputs, axis=-1)], axis=-1)
         z = xp.minimum(xp.maximum(z, bounds.lower), bounds.upper)
         per_probe = [params[..., nodes, :] for nodes in self._param_nodes]
         own, mean = z[..., : self._n_edges, :].take(self._own, axis=-1), self._means[0]

@@ -76,7 +76,7 @@ def _entering(model: Model, rows: Rows, keeps_inputs: bool, dtype: np.dtype) -> 
         return ca.if_else(margin > 0, moved[:nx], x), moved[nx:] if keeps_inputs else u
 
     (x, u), (_, parents_u) = inside(x, u, bounds, prices), inside(x, parents_u, *parents_limits)
-    previous = [ca.if_else(is_root, scales.u_prev, parents_u)] * (nodes.nx > nx)
+    previous = [ca.if_else(is_root, scales.u_prev[index], parents_u[index]) for index in nodes.carried]
     x, u = (
         column([ca.if_else(is_root, scales.x0, x), *previous]) * scales.per_x,
         ca.if_else(is_leaf, 0, u) * scales.per_u,

@@ -9,7 +9,7 @@ from treeilqr.backend import NumpyBackend
 from treeilqr.backend.segments import tape_kernel
 from treeilqr.mpc.controller import Controller
 from treeilqr.problem import statement_of
-from treeilqr.solution import Solution, as_guess
+from treeilqr.solution import Solution, answer_of
 from treeilqr.solver import Solver
 
 _MOST_FIRST_ITERATIONS = 100
@@ -50,7 +50,7 @@ def look_around(controller: Controller, x: np.ndarray, arguments: dict[str, Any]
     plan, options = controller.solution, controller.solver.options
     if plan is None or not plan.converged or options.real_time or options.max_seconds is not None:
         return None
-    warm = as_guess(plan)
+    warm = answer_of(plan).warm_start()
     guess = warm._replace(costates=0 * warm.costates, multipliers=0 * warm.multipliers, smoothing=_WIDE_SMOOTHING)
     other = controller.solver.solve(x, **arguments | {"guess": guess})
     return other if other.converged and other.cost < plan.cost - 100 * options.tol * abs(plan.cost) else None

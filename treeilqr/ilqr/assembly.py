@@ -39,7 +39,8 @@ class Kit(NamedTuple):
     rounding: Rounding | None
 
 
-def make_kit(backend: Backend, structure: Structure, model: Model, rows: Rows) -> Kit:
+def make_kit(backend: Backend, structure: Structure, model: Model, rows: Rows, like: Kit | None = None) -> Kit:
+    """`like` is of the same model on another tree."""
     n, nx, nu, own_nx = structure.n_nodes, structure.nx, structure.nu, model.nodes.own_nx
     n_kink_duals = max(model.rounding.n_duals if model.rounding else 0, 1)
     x, u, *zeros = (
@@ -51,10 +52,14 @@ def make_kit(backend: Backend, structure: Structure, model: Model, rows: Rows) -
     states, inputs = (Layout(*place, own_nx + nu, rows.size) for place in ((nx, 0, own_nx), (nu, own_nx, nu)))
     with TRACING:
         formulas = (
-            (keeping(states), keeping(inputs)),
-            shaking(states, inputs),
-            audit_formula(model, rows),
-            model.rounding,
+            like[-4:]
+            if like
+            else (
+                (keeping(states), keeping(inputs)),
+                shaking(states, inputs),
+                audit_formula(model, rows),
+                model.rounding,
+            )
         )
     return Kit._make([structure, Direction(x, u, x), *zeros, noise, backend.constant(roles), *formulas])
 

@@ -11,6 +11,7 @@ from treeilqr.ilqr.functions import NodeFunction, differentiated
 from treeilqr.ilqr.rows import Rows
 from treeilqr.model.derivatives import Root
 from treeilqr.model.scaled import Model
+from treeilqr.model.statement import Statement
 
 _REMEDY = (
     "Look for a division by zero, or a root or logarithm of a number that is not positive. "
@@ -19,12 +20,13 @@ _REMEDY = (
 
 
 def find_culprit(
-    backend: Backend, structure: Structure, model: Model, instance: Instance, z: np.ndarray, param_names: list[str]
+    backend: Backend, structure: Structure, model: Model, instance: Instance, z: np.ndarray, statement: Statement
 ) -> tuple[str, str]:
     """What is not finite at `z`, and what to do; or else two empty strings.
 
-    `instance` and `z` hold NumPy arrays. `param_names` has one name per column of the user's parameters.
+    `instance` and `z` hold NumPy arrays.
     """
+    param_names = [name for name, value in statement.params.items() for _ in range(value.size)]
     if not np.isfinite(z[0, : structure.nx]).all():
         name = "u_prev" if np.isfinite(z[0, : model.nodes.own_nx]).all() else "x0"
         return f"{name} is not finite.", "Check the measurement."
@@ -42,7 +44,7 @@ def find_culprit(
                     _lost_root(function, z[structure.parents[node] if is_edge else node], instance.params[node])
                     or cause
                 )
-            return f"{subject} is not finite at node {node}.", cause
+            return f"{subject} is not finite at node {statement.shown.nodes[node] if statement.shown else node}.", cause
     return "", ""
 
 

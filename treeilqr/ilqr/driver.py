@@ -103,6 +103,7 @@ class Driver:
             kkt_residual=report.kkt_residual,
             penalty=state.targets.penalty,
             smoothing=state.relaxation.smoothing,
+            width=self.stepper.rounder.width(state),
             step_to_nan=s.where(is_blocked, progress.blocked - progress.step, 0.0),
         )
 

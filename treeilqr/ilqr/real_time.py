@@ -116,7 +116,7 @@ class RealTime:
             (costs, rows, _, _), defects = after.evaluation, after.lqr.c
         multipliers, residual = self._conclude(*given, rows)
         evaluation = Evaluation(costs, rows, multipliers, model.evaluation.curvatures)
-        figures = residual, state.targets.penalty, 0.0, 0.0
+        figures = residual, state.targets.penalty, 0.0, 0.0, 0.0
         return Ending(int(Status.MAX_ITERATIONS), 1.0, point, last.policy, evaluation, defects, *figures)
 
 

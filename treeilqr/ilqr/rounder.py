@@ -27,12 +27,15 @@ class Rounder:
                 for formula in (rounding.with_width, rounding.next_duals, rounding.as_written)
             )
 
+    def width(self, state: State) -> Scalar:
+        s = self._backend.scalars
+        width = s.minimum(_WIDTH_PER_SMOOTHING * state.relaxation.smoothing, _MOST_WIDTH)
+        return s.maximum(width, s.maximum(_LAST_WIDTH_PER_TOL * state.targets.accuracy, self.least_width))
+
     def rounded(self, instance: Instance, state: State) -> Instance:
         if not self.has_kinks:
             return instance
-        s = self._backend.scalars
-        width = s.minimum(_WIDTH_PER_SMOOTHING * state.relaxation.smoothing, _MOST_WIDTH)
-        width = s.maximum(width, s.maximum(_LAST_WIDTH_PER_TOL * state.targets.accuracy, self.least_width))
+        width = self.width(state)
         return instance._replace(params=self._with_width(instance.params, state.kink_duals, width, state.is_guarded)[0])
 
     def duals_after(self, instance: Instance, state: State, moved: Point, step: Scalar) -> Array:

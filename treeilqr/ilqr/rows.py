@@ -16,6 +16,7 @@ class Rows:
             for side in ("lower", "upper")
             for name, keyword, size in (("x", "state_constraints", nx), ("u", "constraints", nu))
         ]
+        self._hidden_inputs = nodes.hidden_inputs
         sizes = [len(group.penalty) for group in self.groups]
         self.group = np.repeat(np.arange(len(sizes)), sizes)
         self.size = len(self.group)
@@ -49,4 +50,6 @@ class Rows:
 
     def describe(self, row: int) -> str:
         first, *others = np.flatnonzero(self.group == self.group[row])
+        if self.is_input_bound[row] and (from_end := first + len(others) - row) < len(self._hidden_inputs):
+            return f"a bound of {self._hidden_inputs[-1 - from_end]}"
         return self.groups[self.group[row]].label + (f", entry {row - first}" if others else "")

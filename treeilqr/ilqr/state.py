@@ -145,5 +145,6 @@ class Ending(NamedTuple):
     penalty: Scalar
     smoothing: Scalar
     """Both are for a warm start."""
+    width: Scalar
     step_to_nan: Scalar
     """How much further along the policy's direction the model stopped being finite, or 0."""

@@ -215,6 +215,7 @@ class Definition:
     has_rate_bounds: bool
     param_shapes: dict[str, tuple[int, ...]]
     samples: Samples
+    likelihood: Callable[..., Any] | None = None
 
     @property
     def has_rates(self) -> bool:

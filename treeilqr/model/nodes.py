@@ -6,7 +6,7 @@ input. If it has rate bounds, the parameters end with those.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -48,6 +48,13 @@ class Nodes:
     uses_state: np.ndarray
     uses_input: np.ndarray
     """Per row, whether it depends on the user's `x`, and on `u`."""
+    carried: list[int]
+    """The entries of the parent's input that the solver's state ends with."""
+    likelihood: Tape | Function | None = None
+    probed: np.ndarray | None = None
+    """The parameters while scales are found, and NaN for those that keep their values."""
+    hidden_inputs: list[str] = field(default_factory=list)
+    """What each input after the user's stands for."""
 
     @property
     def n_rows(self) -> int:
@@ -72,6 +79,7 @@ class _NodeFunctions:
         self.n_own = sum(map(math.prod, definition.param_shapes.values()))
         self.n_params = self.n_own + 2 * self.nu * definition.has_rate_bounds
         self.dimensions = definition.nx, self.nx, self.nu, self.n_params
+        self.carried = list(range(self.nx - definition.nx))
         self.sizes: list[int] = []
 
     def dynamics(self, z: Array, params: Array) -> Array:
@@ -80,6 +88,9 @@ class _NodeFunctions:
         expected = f"nx = {definition.nx} numbers"
         following = self._sized("dynamics", definition.dynamics, (x, u), params, definition.nx, expected)
         return self.vectors.concat([following, u]) if definition.has_rates else following
+
+    def likelihood(self, z: Array, params: Array) -> Array:
+        return self._sized("likelihood", self.definition.likelihood, self._unpack(z)[:2], params)
 
     def inner(self, z: Array, params: Array) -> Array:
         definition = self.definition
@@ -158,7 +169,8 @@ def traced_nodes(definition: Definition) -> Nodes:
         np.array([depends_on(row, vector) for row in (values[1] + values[2]).elements()[1:]], dtype=bool)
         for vector in (z[: definition.nx], z[nodes.nx :])
     )
-    return Nodes(dynamics, inner, leaf, *nodes.dimensions, groups, uses_state, uses_input)
+    likelihood = to_tape([z, params], [nodes.likelihood(z, params)], vectors=1) if definition.likelihood else None
+    return Nodes(dynamics, inner, leaf, *nodes.dimensions, groups, uses_state, uses_input, nodes.carried, likelihood)
 
 
 def native_nodes(definition: Definition, backend: Backend) -> Nodes:
@@ -196,4 +208,5 @@ def native_nodes(definition: Definition, backend: Backend) -> Nodes:
 
     values(nodes.dynamics, z)  # a faulty function is reported now, not in the first solve
     uses = varies_with(slice(definition.nx)), varies_with(slice(nodes.nx, None))
-    return Nodes(nodes.dynamics, nodes.inner, nodes.leaf, *nodes.dimensions, groups, *uses)
+    functions = nodes.dynamics, nodes.inner, nodes.leaf
+    return Nodes(*functions, *nodes.dimensions, groups, *uses, nodes.carried, nodes.likelihood)

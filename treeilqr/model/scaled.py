@@ -5,6 +5,7 @@ The scales and the state of the rounding are columns of the parameters, so that 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -67,6 +68,10 @@ class Model:
     """Of the dynamics, an inner node and a leaf."""
 
     @property
+    def is_taped(self) -> bool:
+        return isinstance(self.dynamics, TapedFunction)
+
+    @property
     def n_kinks(self) -> int:
         return self.rounding.n_kinks if self.rounding else 0
 
@@ -93,7 +98,20 @@ def _is_inequality(nodes: Nodes) -> np.ndarray:
 
 
 def native_model(nodes: Nodes, backend: Backend) -> Model:
-    xp, columns = backend.xp, _columns(nodes)
+    dynamics, inner, leaf = map(backend.differentiate, _scaled_natively(nodes, backend.xp))
+    return Model(nodes, dynamics, inner, leaf, _columns(nodes), None, native_probes(nodes, backend))
+
+
+def scaled_functions(model: Model, xp: Any = None) -> list[Callable[[Any, Any], Any]]:
+    """The dynamics, an inner node and a leaf, of `z` and all the parameters: on symbols, or on the arrays of `xp`."""
+    if not model.is_taped:
+        return _scaled_natively(model.nodes, xp)
+    writer = _Writer(model.nodes, is_rounded=bool(model.rounding))
+    return [partial(writer.values, which) for which in range(3)]
+
+
+def _scaled_natively(nodes: Nodes, xp: Any) -> list[Callable[[Array, Array], Array]]:
+    columns = _columns(nodes)
 
     def scaled(function: Any) -> Callable[[Array, Array], Array]:
         def evaluate(z: Array, params: Array) -> Array:
@@ -105,8 +123,7 @@ def native_model(nodes: Nodes, backend: Backend) -> Model:
 
         return evaluate
 
-    dynamics, inner, leaf = (backend.differentiate(scaled(each)) for each in (nodes.dynamics, nodes.inner, nodes.leaf))
-    return Model(nodes, dynamics, inner, leaf, columns, None, native_probes(nodes, backend))
+    return list(map(scaled, (nodes.dynamics, nodes.inner, nodes.leaf)))
 
 
 def traced_model(nodes: Nodes, is_rounded: bool) -> Model:
@@ -119,7 +136,7 @@ def traced_model(nodes: Nodes, is_rounded: bool) -> Model:
 
 def as_written(model: Model) -> Formula | None:
     """As in `Rounding`, for a traced model that has no kinks."""
-    is_plain = isinstance(model.dynamics, TapedFunction) and not model.rounding
+    is_plain = model.is_taped and not model.rounding
     return _Writer(model.nodes, is_rounded=False).as_written() if is_plain else None
 
 
@@ -138,12 +155,15 @@ class _Writer:
 
     def tapes(self, which: int) -> TapedFunction:
         z, params = ca.SX.sym("z", self._nodes.nx + self._nodes.nu), ca.SX.sym("p", self._n_params)
-        values, _ = self._evaluate(which, z, params)
+        values = self.values(which, z, params)
         weights, derivatives = ca.SX.sym("w", values.numel()), Derivatives(values, z)
         return TapedFunction(
             to_tape([z, params], [values], vectors=1),
             to_tape([z, params, weights], [values, derivatives.jacobian(), derivatives.hessian(weights)], vectors=1),
         )
+
+    def values(self, which: int, z: Any, params: Any) -> Any:
+        return self._evaluate(which, z, params)[0]
 
     def rounding(self) -> Rounding:
         return Rounding(self.n_kinks, self._n_duals, self._with_width(), self._next_duals(), self.as_written())

@@ -13,10 +13,10 @@ from treeilqr.backend import Backend, map_nested
 from treeilqr.backend.kernels import Array, Scalar
 from treeilqr.border.answer import Answer, with_plain_scalars
 from treeilqr.border.entry import warm_numbers
-from treeilqr.border.records import SMOOTHING_KEPT, Entry, Outcome, Request, Result, WarmStart
+from treeilqr.border.records import SMOOTHING_KEPT, Entry, Outcome, Result, WarmStart
 from treeilqr.border.review import is_far
-from treeilqr.engine import Engine
 from treeilqr.mpc.shifting import Plan, Shifting
+from treeilqr.planner import Asked, Planner
 from treeilqr.status import Status
 
 _NUMBERS, _FLOAT64 = (float, int, np.float64), np.dtype("float64")
@@ -47,9 +47,9 @@ class _Report(NamedTuple):
     result: Result
 
 
-def _step(engine: Engine, stage: Backend, solve: Callable[[Entry], Result]) -> Callable[[_Carry, _Given], Any]:
-    prepared, s = engine.prepared, stage.scalars
-    options, shifting = prepared.options, Shifting(stage, prepared, prepared.backend)
+def _step(planner: Planner, stage: Backend, solve: Callable[[Entry], Result]) -> Callable[[_Carry, _Given], Any]:
+    prepared, s = planner.engine.prepared, stage.scalars
+    options, shifting = prepared.options, Shifting(stage, planner, prepared.backend)
 
     def step(carry: _Carry, given: _Given) -> tuple[_Carry, _Report]:
         shifted = shifting(carry.plan, given.x0, given.x_scale)
@@ -72,9 +72,9 @@ def _step(engine: Engine, stage: Backend, solve: Callable[[Entry], Result]) -> C
 
 
 class CompiledStep:
-    def __init__(self, engine: Engine, function: Any, request: Request, warm: WarmStart, usual: np.ndarray) -> None:
-        self._engine, (statement, _, _, _, options, backend) = engine, engine.prepared
-        entry, scales = engine.enter(request._replace(warm=warm))
+    def __init__(self, planner: Planner, function: Any, asked: Asked, warm: WarmStart, usual: np.ndarray) -> None:
+        self._planner, (statement, _, _, _, options, backend) = planner, planner.engine.prepared
+        entry, scales = planner.engine.enter(asked.plain._replace(warm=warm))
         *arrays, shared = (np.array(array, backend.dtype, order="C") for array in (*entry[:5], entry.shared))
         nx, nu, n = statement.nx, statement.nu, statement.tree.n_nodes
         self._given = given = _Given._make([*arrays, shared, shared[:, -nx - nu : -nu], shared[:, :nx]])
@@ -88,14 +88,16 @@ class CompiledStep:
             self._params[name] = view, (default.shape, view.shape)
         self._written: Any = None
         """The names of the parameters that differ from their defaults; or `None` if other arguments may, too."""
-        self._request = request
+        self._asked, self._nu = asked, planner.statement.nu
         # Otherwise the plan's input is within its bounds already.
-        self._needs_clipping = statement.rate_bounds is not None or not options.adaptive or backend.dtype != _FLOAT64
+        self._needs_clipping = (
+            planner.statement.rate_bounds is not None or not options.adaptive or backend.dtype != _FLOAT64
+        )
 
     @classmethod
-    def of(cls, engine: Engine, request: Request, warm: WarmStart, usual: np.ndarray) -> "CompiledStep | None":
-        function = engine.fused_step(lambda stage, solve: _step(engine, stage, solve))
-        return cls(engine, function, request, warm, usual) if hasattr(function, "recurrence") else None
+    def of(cls, planner: Planner, asked: Asked, warm: WarmStart, usual: np.ndarray) -> "CompiledStep | None":
+        function = planner.engine.fused_step(lambda stage, solve: _step(planner, stage, solve))
+        return cls(planner, function, asked, warm, usual) if hasattr(function, "recurrence") else None
 
     def load(self, warm: WarmStart, usual: np.ndarray, u_prev: np.ndarray) -> None:
         """Go on from a plan that the controller has made."""
@@ -124,14 +126,16 @@ class CompiledStep:
         self._x0[...], self._u_prev[...] = x, self.u_prev
         return True
 
-    def write_request(self, request: Request, arguments: Mapping[str, Any]) -> None:
+    def write_request(self, asked: Asked, arguments: Mapping[str, Any]) -> None:
         """Take any arguments, once they are read."""
+        request = asked.plain
         values = request.params, request.weight, request.share, request.limits.bounds, request.limits.prices
         for array, value in zip(self._given, values, strict=False):
             array[...] = value
-        self._x0[...], self._u_prev[...], self._request = request.x0, request.u_prev, request
+        self._x0[...], self._u_prev[...], self._asked = request.x0, request.u_prev, asked
         params = arguments.get("params", {})
-        self._written = set(params) if arguments.keys() <= {"params"} and type(params) is dict else None
+        is_plain = arguments.keys() <= {"params"} and type(params) is dict and request is asked.users
+        self._written = set(params) if is_plain else None
 
     def run(self) -> np.ndarray | None:
         """The input, if the step went as usual. Otherwise the plan is left as it was."""
@@ -139,9 +143,11 @@ class CompiledStep:
         if not report.is_usual:
             return None
         self._recurrence.accept()
-        self._accepted, u = self._tried, report.result.u[0]
+        self._accepted, u = self._tried, report.result.u[0, : self._nu]
         if self._needs_clipping:
-            u = self._engine.arguments.admissible(u.astype(float), self._request._replace(u_prev=self._u_prev))
+            u = self._planner.reader.admissible(
+                u.astype(float), self._asked.users._replace(u_prev=self._u_prev[: self._nu])
+            )
         self.u_prev = u
         return u.copy()
 
@@ -151,7 +157,9 @@ class CompiledStep:
     def last(self) -> tuple[Answer, np.ndarray]:
         """Of the last usual step, in arrays of their own: its answer, and `Plan.usual`."""
         carry, report = self._accepted
-        return self._answer(report, carry), carry.plan.usual.copy()
+        request = self._asked.plain._replace(params=self._given.params.copy(), u_prev=self._u_prev.copy())
+        answer = self._planner.finish(self._asked._replace(plain=request), self._answer(report, carry))
+        return answer, carry.plan.usual.copy()
 
     def unusual(self) -> Answer | None:
         """The answer of the step that `run` refused, if that needs no diagnosis."""
@@ -159,9 +167,9 @@ class CompiledStep:
         return self._answer(report, carry) if report.is_solved and report.result.code != Status.NOT_FINITE else None
 
     def _answer(self, report: _Report, carry: _Carry) -> Answer:
-        backend = self._engine.prepared.backend
+        backend = self._planner.backend
         outcome = map_nested(np.array, Outcome(report.result, carry.plan.share, backend.asarray(self._scales)))
-        return Answer(with_plain_scalars(outcome, backend), self._engine.origin)
+        return Answer(with_plain_scalars(outcome, backend), self._planner.engine.origin)
 
     def _carry(self, warm: WarmStart, usual: np.ndarray) -> _Carry:
         plan = Plan(warm.x, warm.u, warm.costates, warm.multipliers, self._ones, usual)

@@ -11,11 +11,15 @@ from treeilqr import checks
 from treeilqr.backend import NumpyBackend, map_nested
 from treeilqr.border.answer import Answer
 from treeilqr.border.records import Request, Result, WarmStart
+from treeilqr.engine import Engine
 from treeilqr.mpc.compiled import CompiledStep
 from treeilqr.mpc.shifting import Plan, Shifting
+from treeilqr.mpc.succession import across
+from treeilqr.planner import Asked, Planner
 from treeilqr.solution import Solution, as_guess
-from treeilqr.solver import Solver, engine_of
+from treeilqr.solver import Solver, planner_of
 from treeilqr.status import Status
+from treeilqr.tree import Tree
 
 _log = logging.getLogger("treeilqr")
 
@@ -27,10 +31,13 @@ class _Memory(NamedTuple):
     gains: np.ndarray
     x_scale: np.ndarray
     age: int
+    tree: Tree
 
     @classmethod
     def of(cls, answer: Answer) -> "_Memory":
-        return cls(answer.warm_start(), answer.result.gains, answer.scales().x, 0)
+        return cls(
+            answer.warm_start(), answer.result.gains, answer.scales().x, 0, (answer.origin.shown or answer.origin).tree
+        )
 
 
 class Controller:
@@ -46,7 +53,7 @@ class Controller:
         if not isinstance(solver, Solver):
             raise TypeError(f"solver must be a Solver, got {solver!r:.80}")
         self.solver = solver
-        self._horizon, self._has_deadline = int(solver.problem.tree.stage.max()), solver.options.max_seconds is not None
+        self._has_deadline = solver.options.max_seconds is not None
         self._compiled: CompiledStep | None = None
         self.reset()
 
@@ -56,7 +63,7 @@ class Controller:
         self._solution: Solution | None = None
         self._memory: _Memory | None = None
         self._u_prev: np.ndarray | None = None
-        self._usual = np.zeros((1, self.solver.problem.nx))
+        self._usual = np.zeros((1, planner_of(self.solver).engine.prepared.statement.nx))
         self._failures = 0
         self._remedy = ""
         self._loaded: CompiledStep | None = None
@@ -84,13 +91,14 @@ class Controller:
         The keywords are those of `Solver.solve`. A `guess` or a `u_prev` replaces the controller's own.
         """
         began, compiled = time.perf_counter(), self._loaded
-        if compiled is None or arguments.get("guess") is not None:
-            return self._step_on_host(self._read(x, arguments), None, began)
-        if not compiled.write(x, arguments):
-            compiled.write_request(self._read(x, arguments), arguments)
+        if compiled is None or not compiled.write(x, arguments):
+            planner = planner_of(self.solver, arguments.pop("tree", None))
+            if compiled is None or arguments.get("guess") is not None or planner is not planner_of(self.solver):
+                return self._step_on_host(planner, x, arguments, None, began)
+            compiled.write_request(self._read(planner, x, arguments), arguments)
         u = compiled.run()
         if u is None:
-            return self._step_on_host(self._read(x, arguments), compiled.unusual(), began)
+            return self._step_on_host(planner_of(self.solver), x, arguments, compiled.unusual(), began)
         self._is_stale, self.fell_back = True, False
         if self._has_deadline and compiled.is_late():
             _log.warning("%s", self.report)
@@ -110,7 +118,7 @@ class Controller:
             )
             self._is_stale, self._remedy = False, ""
 
-    def _read(self, x: Any, arguments: Mapping[str, Any]) -> Request:
+    def _read(self, planner: Planner, x: Any, arguments: Mapping[str, Any]) -> Asked:
         backend = self.solver.backend
         x = checks.real_array("x", backend.to_numpy(x) if backend.owns(x) else x)
         x, u_prev = checks.state_vector("x", x, self.solver.problem.nx), arguments.get("u_prev")
@@ -118,19 +126,24 @@ class Controller:
             u_prev = self._loaded.u_prev.copy() if self._loaded else self._u_prev
         own = {"u_prev": u_prev, "guess": as_guess(arguments.get("guess"))}
         with backend.context():
-            return engine_of(self.solver).arguments.read(x, False, **{**arguments, **own})
+            return planner.read(x, False, **{**arguments, **own})
 
-    def _step_on_host(self, request: Request, tried: Answer | None, began: float) -> np.ndarray:
+    def _step_on_host(
+        self, planner: Planner, x: Any, arguments: Mapping[str, Any], tried: Answer | None, began: float
+    ) -> np.ndarray:
         """`tried` is the solve from the shifted plan, if the compiled step has made it."""
+        asked = self._read(planner, x, arguments)
         self._catch_up()
-        self._loaded, engine, least = None, engine_of(self.solver), None
+        self._loaded, request, engine, least = None, asked.plain, planner.engine, None
         with self.solver.backend.context():
-            memory, moved = self._advanced(request.x0)
-            answer = self._solve(request, memory if request.warm.x is None else None, moved, tried, began)
+            memory, moved = self._advanced(planner, request.x0)
+            plan = memory if arguments.get("guess") is None else None
+            answer = self._solve(engine, request, plan, moved, tried, began)
             if self._has_failed(answer) and answer.result.code != Status.NOT_FINITE:
                 least = engine.violating_least(request, answer, began)
+            answer = planner.finish(asked, least or answer)
 
-        self._solution, answer = Solution(least or answer), (least or answer).to_numpy()
+        self._solution, answer = Solution(answer), answer.to_numpy()
         self.fell_back = self._has_failed(answer)
         if self.fell_back and least is None:
             u, self._remedy = self._fallback(request, memory, answer.result)
@@ -141,9 +154,9 @@ class Controller:
             self._remedy = " The input is that of the plan that violates least." * self.fell_back
         if answer.result.code > Status.MAX_ITERATIONS:
             _log.warning("%s", self.report)
-        self._u_prev = engine.arguments.admissible(u.astype(np.float64), request)
-        if answer.result.code <= Status.TIME_LIMIT and self._memory:
-            self._compiled = self._compiled or CompiledStep.of(engine, request, self._memory.warm, self._usual)
+        self._u_prev = planner.reader.admissible(u[: planner.statement.nu].astype(np.float64), asked.users)
+        if answer.result.code <= Status.TIME_LIMIT and self._memory and planner is planner_of(self.solver):
+            self._compiled = self._compiled or CompiledStep.of(planner, asked, self._memory.warm, self._usual)
             if compiled := self._compiled:
                 compiled.load(self._memory.warm, self._usual, self._u_prev)
             self._loaded = compiled
@@ -154,10 +167,15 @@ class Controller:
         return status > Status.TIME_LIMIT and not (status == Status.STALLED and is_feasible)
 
     def _solve(
-        self, request: Request, memory: _Memory | None, moved: WarmStart | None, tried: Answer | None, began: float
+        self,
+        engine: Engine,
+        request: Request,
+        memory: _Memory | None,
+        moved: WarmStart | None,
+        tried: Answer | None,
+        began: float,
     ) -> Answer:
         """From the plan. After a jump in the measurement, or if the plan leads to a failure, from nothing."""
-        engine = engine_of(self.solver)
         if memory is None:
             return engine.solve(request, began)
         is_real_time = self.solver.options.real_time and memory.warm.penalty > 0
@@ -169,29 +187,38 @@ class Controller:
         # There may be no time for a cold start.
         return fresh if fresh.result.code == Status.CONVERGED else engine.solve(request._replace(warm=moved), began)
 
-    def _advanced(self, x: np.ndarray) -> tuple[_Memory | None, WarmStart | None]:
-        """The plan one step on; and if `x` has jumped, that plan moved along with it."""
-        memory, engine, backend = self._memory, engine_of(self.solver), self.solver.backend
-        if memory is None or memory.age + 1 >= max(self._horizon, 2):
+    def _advanced(self, planner: Planner, x: np.ndarray) -> tuple[_Memory | None, WarmStart | None]:
+        """The plan one step on, on the planner's tree; and if `x` has jumped, that plan moved along with it."""
+        memory, backend = self._memory, self.solver.backend
+        if memory is None or memory.age + 1 >= max(memory.tree.stage.max(), 2):
             return None, None
-        host = backend if backend.xp is np else NumpyBackend(backend.dtype.name)
-        shifting = engine.once(Shifting, lambda: Shifting(host, engine.prepared, host))
-        plan = Plan._make([*memory.warm[:4], np.ones(len(memory.gains)), self._usual])
-        shifted = shifting(*map_nested(host.asarray, (plan, x[None], memory.x_scale[None])))
-        warm, self._usual = WarmStart._make([*shifted.plan[:4], *memory.warm[4:]]), shifted.plan.usual
-        memory = _Memory(warm, memory.gains[shifted.sources.astype(int)], memory.x_scale, memory.age + 1)
-        return memory, warm._replace(x=shifting.moved(shifted).x) if shifted.has_jumped else None
+        last = planner_of(self.solver, memory.tree)
+        # Numba would compile the shift anew for each size of tree.
+        host = backend if backend.xp is np and last is planner_of(self.solver) else NumpyBackend(backend.dtype.name)
+        shifting = last.engine.once(Shifting, lambda: Shifting(host, last, host))
+        old = Plan._make([*memory.warm[:4], np.ones(len(memory.gains)), self._usual])
+        shifted = shifting(*map_nested(host.asarray, (old, x[None], memory.x_scale[None])))
+        plan, sources, self._usual = shifted.plan[:4], shifted.sources.astype(int), shifted.plan.usual
+        if planner is not last:
+            sources, alike = across(last.layout, planner.layout, sources[0])
+            plan = old.x[sources], old.u[alike], old.costates[sources], old.multipliers[alike]
+        warm = WarmStart._make([*plan, *memory.warm[4:]])
+        memory = _Memory(warm, memory.gains[sources], memory.x_scale, memory.age + 1, planner.statement.tree)
+        return memory, warm._replace(x=warm.x + shifted.jump) if shifted.has_jumped else None
 
     def _fallback(self, request: Request, plan: _Memory | None, failed: Result) -> tuple[np.ndarray, str]:
+        nx, nu = self.solver.problem.nx, self.solver.problem.nu
         if plan is not None:
             u, source = plan.warm.u[0], f"the last good plan, made {plan.age} step{'s' * (plan.age > 1)} ago"
             # One odd measurement may be a glitch. A second is a disturbance, which the plan's feedback answers.
             with np.errstate(all="ignore"):
-                corrected = u + plan.gains[0] @ (request.x0 - plan.warm.x[0])
+                corrected = u + plan.gains[0, :, :nx] @ (request.x0 - plan.warm.x[0])[:nx]
             if self._failures and np.isfinite(corrected).all():
                 return corrected, f" The input is that of {source}, with its feedback."
             return u, f" The input is that of {source}."
         if failed.code != Status.NOT_FINITE and np.isfinite(failed.u[0]).all():
             return failed.u[0], " There is no good plan to fall back on, so the input is that of the failed one."
-        held = np.where(np.isfinite(request.u_prev), request.u_prev, 0.0 if self._u_prev is None else self._u_prev)
+        held = np.where(
+            np.isfinite(request.u_prev[:nu]), request.u_prev[:nu], 0.0 if self._u_prev is None else self._u_prev
+        )
         return held, " There is no good plan to fall back on, so the previous input is held."

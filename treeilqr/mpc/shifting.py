@@ -12,11 +12,11 @@ import numpy as np
 from treeilqr.backend import Backend, Formula
 from treeilqr.backend.formula import FIRST, PARENT
 from treeilqr.backend.kernels import Array, Scalar
-from treeilqr.border.prepared import Prepared
 from treeilqr.lqr.methods import structure_of
 from treeilqr.model.calls import TRACING
 from treeilqr.model.formulas import FormulaWriter
-from treeilqr.mpc.succession import Succession, succession
+from treeilqr.mpc.succession import Succession, succession, with_idle_nodes
+from treeilqr.planner import Planner
 from treeilqr.tree import Tree
 
 _LEAST_JUMP, _JUMP_PER_MOVE, _JUMP_PER_USUAL = 0.2, 5, 8
@@ -47,10 +47,11 @@ class Shifted(NamedTuple):
 
 
 class Shifting:
-    def __init__(self, backend: Backend, prepared: Prepared, arrays: Backend) -> None:
+    def __init__(self, backend: Backend, planner: Planner, arrays: Backend) -> None:
         """`backend` may be a stand-in, so `arrays` makes the constants."""
+        prepared, layout = planner.engine.prepared, planner.layout
         tree, nx, nu = prepared.statement.tree, prepared.statement.nx, prepared.statement.nu
-        table, n_measured = succession(tree), prepared.statement.n_measured or nx
+        table, n_measured = with_idle_nodes(succession(layout.users), layout), prepared.statement.n_measured or nx
         self._table = Succession._make(arrays.constant(1.0 * part) for part in table)
         self._ones, self._n_candidates = arrays.constant(np.ones(tree.n_nodes)), int(table.priority.max())
         with TRACING:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from treeilqr.rewriting.layout import Layout
 from treeilqr.tree import Tree, child_lists, leaf_mask, sibling_rank
 
 
@@ -27,7 +28,7 @@ def succession(tree: Tree) -> Succession:
     by_odds = np.lexsort((-tree.probabilities[1:], parents[1:])) + 1
     candidates, successor = by_odds[: starts[1]] if n > 1 else np.zeros(1, np.int64), np.arange(n)
     successor[~is_leaf] = by_odds[starts[:-1][~is_leaf]]
-    by_stage = np.split(np.argsort(tree.stage, kind="stable"), np.cumsum(np.bincount(tree.stage))[:-1])
+    by_stage = _by_stage(tree)
 
     def sources_after(first: int) -> np.ndarray:
         sources = np.append(first, successor[1:])
@@ -50,3 +51,35 @@ def succession(tree: Tree) -> Succession:
     return Succession(
         priority, firsts, varies, sources, np.where(is_leaf[sources] & ~is_leaf[owners], parents[sources], sources)
     )
+
+
+def with_idle_nodes(table: Succession, layout: Layout) -> Succession:
+    """An idle node continues itself."""
+    idle, is_real = np.flatnonzero(~layout.is_real), layout.is_real
+    starts = np.where(is_real, table.starts[layout.source], len(table.sources) + np.cumsum(~is_real) - 1)
+    priority, varies = (is_real * part[layout.source] for part in (table.priority, table.varies))
+    return Succession(priority, starts, varies, *(np.append(layout.real[part], idle) for part in table[3:]))
+
+
+def across(old: Layout, new: Layout, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """`sources` and `alike` for a plan on another tree, whose root continues the node `first`.
+
+    Where the old tree branches, a node follows the child of the rank that it took at its own latest branching.
+    """
+    tree, (starts, children), is_leaf = new.users, child_lists(old.users), leaf_mask(old.users)
+    counts, children = np.diff(starts), np.append(children, 0)
+    sources = np.full(tree.n_nodes, old.source[first])
+    for nodes in _by_stage(tree)[1:]:
+        above = sources[tree.parents[nodes]]
+        child = children[starts[above] + np.minimum(tree.branch[nodes], counts[above] - 1)]
+        sources[nodes] = np.where(is_leaf[above], above, child)
+    alike = np.where(is_leaf[sources] & ~leaf_mask(tree), old.above[sources], sources)
+
+    poll, ending = old.poll[sources[new.source]], ~new.is_real & ~new.is_poll & is_leaf[sources[new.source]]
+    on_layout = (old.real[part[new.place]] + ending for part in (sources, alike))
+    sources, alike = (np.where(new.is_poll & (poll >= 0), poll, part) for part in on_layout)
+    return sources, alike
+
+
+def _by_stage(tree: Tree) -> list[np.ndarray]:
+    return np.split(np.argsort(tree.stage, kind="stable"), np.cumsum(np.bincount(tree.stage))[:-1])

@@ -1,7 +1,8 @@
 """A PyTorch backend for treeilqr, which uses only the public contract."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import array_api_compat.torch
@@ -37,3 +38,31 @@ class TorchBackend(Backend):
     def context(self) -> Iterator[None]:
         with torch.no_grad(), super().context():
             yield
+
+    def needs_gradient(self, value: Any) -> bool:
+        if isinstance(value, dict | list | tuple):
+            return any(map(self.needs_gradient, value.values() if isinstance(value, dict) else value))
+        return self.owns(value) and value.requires_grad and torch.is_grad_enabled()
+
+    def detached(self, value: Any, name: str = "") -> Any:
+        """A solve reads tensors through `to_numpy`, which cuts them off."""
+        if name and self.needs_gradient(value):
+            raise ValueError(f"a solve has no gradient in {name}. Detach them, or use constraints that read params.")
+        return value
+
+    def with_gradient(self, inputs: Any, outputs: Any, saved: Any, pull_back: Callable[[Any, Any], Any]) -> Any:
+        return _Attach.apply(outputs, partial(pull_back, saved), *inputs)
+
+
+class _Attach(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, outputs: Any, pull_back: Callable[[Any], Any], *inputs: torch.Tensor) -> Any:
+        context.pull_back, context.homes = pull_back, [(value.device, value.dtype) for value in inputs]
+        context.set_materialize_grads(False)
+        return tuple(output.clone() for output in outputs)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, *slopes: Any) -> Any:
+        found = zip(context.pull_back(slopes), context.homes, strict=True)
+        return None, None, *(slope.to(*home) for slope, home in found)
