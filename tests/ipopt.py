@@ -91,7 +91,9 @@ def solve(keywords, x0, params=None, guess=None, u_prev=0.0, tol=1e-9):
             u = ca.SX.zeros(nu)
         elif given("moves") and tree.stage[node] not in given("moves"):
             u = us[parent]
-            nlp.within(u, [(s, np.where(np.isinf(c), np.inf, at), c) for s, at, c in read_bounds(given("u_bounds"), nu)])
+            nlp.within(
+                u, [(s, np.where(np.isinf(c), np.inf, at), c) for s, at, c in read_bounds(given("u_bounds"), nu)]
+            )
         else:
             u = nlp.bounded(u_guess[node], given("u_bounds"), given("u_scale", 1.0))
         xs.append(x)

@@ -31,9 +31,11 @@ def features(names, tail=0.3):
             x[0] + p.dt * x[1] + 0.1 * u[1],
             x[1] + p.dt * (u[0] - 0.5 * ca.sin(x[0]) + p.gust),
         ],
-        "stage_cost": lambda x, u, p: (x[0] - p.goal) ** 2 + 0.2 * x[1] ** 2 + 0.3 * u[0] ** 2 + u[1] ** 2 + p.dt**2,
+        "stage_cost": lambda x, u, p: (
+            (x[0] - p.goal) ** 2 + 0.2 * x[1] ** 2 + 0.3 * u[0] ** 2 + u[1] ** 2 + 20 * (p.dt - 0.3) ** 2
+        ),
         "terminal_cost": lambda x, p: 3 * (x[0] - p.goal) ** 2 + x[1] ** 2,
-        "constraints": {"power": lambda x, u, p: u[0] ** 2 + u[1] ** 2 - 1 - 0.1 * p.gust},
+        "constraints": {"power": lambda x, u, p: u[0] ** 2 + u[1] ** 2 - 0.85 - 0.05 * p.gust},
         "u_bounds": ([-0.9, -0.3], [0.9, 0.3]),
         "params": {"dt": ti.free(0.3, (0.1, 0.6)) if "free" in names else 0.3, "gust": 0.0, "goal": 0.0},
     }

@@ -69,6 +69,8 @@ class ScaleFinder:
         self._on_host = finder(np, partial(tape_kernel, backend if backend.xp is np else NumpyBackend()))
         self._traced = finder(backend.xp, partial(tape_kernel, backend))
         self._given, self._is_given = np.nan_to_num(given), ~np.isnan(given)
+        like_cost = nodes.is_like_cost
+        self._is_like_cost = None if like_cost is None else np.pad(like_cost, (0, model.n_kinks + 1))
         self._last_bounds: tuple[Limits, _Bounds] | None = None
 
         # The parent's input, if it is part of the state, has the input's scale.
@@ -177,7 +179,10 @@ class ScaleFinder:
             sizes @ self._values,
         )
         others = xp.where(changes > 0, changes, xp.where(values > 0, values, 1.0))
-        return xp.concat([scales.take(self._to_z, axis=-1), others], axis=-1)
+        scales = xp.concat([scales.take(self._to_z, axis=-1), others], axis=-1)
+        if self._is_like_cost is None:
+            return scales
+        return xp.where(self._is_like_cost, others[..., -1:], scales)
 
     def with_given(self, xp: Any, scales: Array) -> Array:
         """Scales that were kept from another solve, but for those that the user gave."""

@@ -14,7 +14,7 @@ from treeilqr.ilqr.node_kernels import ArrayKernels
 from treeilqr.ilqr.rows import Rows
 from treeilqr.model.calls import TRACING
 from treeilqr.model.formulas import scalar_tape
-from treeilqr.model.scaled import Model, Rounding
+from treeilqr.model.scaled import Model, Rounding, with_smoothing
 
 
 class Kit(NamedTuple):
@@ -37,6 +37,7 @@ class Kit(NamedTuple):
     shaking: Formula
     audit: Formula
     rounding: Rounding | None
+    with_smoothing: Formula | None
 
 
 def make_kit(backend: Backend, structure: Structure, model: Model, rows: Rows, like: Kit | None = None) -> Kit:
@@ -52,13 +53,14 @@ def make_kit(backend: Backend, structure: Structure, model: Model, rows: Rows, l
     states, inputs = (Layout(*place, own_nx + nu, rows.size) for place in ((nx, 0, own_nx), (nu, own_nx, nu)))
     with TRACING:
         formulas = (
-            like[-4:]
+            like[-5:]
             if like
             else (
                 (keeping(states), keeping(inputs)),
                 shaking(states, inputs),
                 audit_formula(model, rows),
                 model.rounding,
+                with_smoothing(model),
             )
         )
     return Kit._make([structure, Direction(x, u, x), *zeros, noise, backend.constant(roles), *formulas])

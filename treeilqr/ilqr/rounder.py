@@ -21,6 +21,7 @@ class Rounder:
     def __init__(self, backend: Backend, kit: Kit, options: Options) -> None:
         self._backend, self._roles, self._options, self.has_kinks = backend, kit.roles, options, bool(kit.rounding)
         self.least_width = _ROUNDING_ERRORS[backend.dtype.name] / options.tol * self.has_kinks
+        self._with_smoothing = kit.with_smoothing and backend.formula_kernel(kit.structure, kit.with_smoothing)
         if rounding := kit.rounding:
             self._with_width, self._next_duals, self._as_written = (
                 backend.formula_kernel(kit.structure, formula)
@@ -33,6 +34,8 @@ class Rounder:
         return s.maximum(width, s.maximum(_LAST_WIDTH_PER_TOL * state.targets.accuracy, self.least_width))
 
     def rounded(self, instance: Instance, state: State) -> Instance:
+        if self._with_smoothing:
+            instance = instance._replace(params=self._with_smoothing(instance.params, state.relaxation.smoothing)[0])
         if not self.has_kinks:
             return instance
         width = self.width(state)

@@ -53,6 +53,10 @@ class Nodes:
     likelihood: Tape | Function | None = None
     probed: np.ndarray | None = None
     """The parameters while scales are found, and NaN for those that keep their values."""
+    smoothing: int | None = None
+    """The parameter that follows the driver's smoothing, if any does."""
+    is_like_cost: np.ndarray | None = None
+    """Per entry of `z` and row, whether its scale follows the cost's."""
     hidden_inputs: list[str] = field(default_factory=list)
     """What each input after the user's stands for."""
 

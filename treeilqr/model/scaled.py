@@ -134,6 +134,16 @@ def traced_model(nodes: Nodes, is_rounded: bool) -> Model:
     return Model(nodes, dynamics, inner, leaf, writer.columns, rounding, probes)
 
 
+def with_smoothing(model: Model) -> Formula | None:
+    """`(params, smoothing)` -> `params`, for a model that reads it."""
+    if model.nodes.smoothing is None:
+        return None
+    writer = FormulaWriter()
+    params = writer.array(model.n_params).elements()
+    params[model.nodes.smoothing] = writer.number()
+    return writer.formula(column(params))
+
+
 def as_written(model: Model) -> Formula | None:
     """As in `Rounding`, for a traced model that has no kinks."""
     is_plain = model.is_taped and not model.rounding

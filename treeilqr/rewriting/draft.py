@@ -20,6 +20,9 @@ from treeilqr.rewriting.layout import Layout, flag
 Node = dict[str, Array]
 """Vectors by name. A function's result has the next states; or `"cost"` and rows, of which a missing one is zero."""
 
+SMOOTHING = "smoothing"
+"""The name of a column that the driver keeps equal to its smoothing."""
+
 
 class Site(NamedTuple):
     """One solve. The request is the user's, with a guess."""
@@ -82,6 +85,8 @@ class Draft:
         self.extras: dict[str, Extra] = {}
         self.soft_rows = np.zeros(0, np.int64)
         """The user's rows that have become hard, with slacks."""
+        self.like_cost: set[str] = set()
+        """The states, inputs and rows that have the cost's unit."""
         self.has_polls = self.has_endings = False
 
         def of_node(function: Any) -> Callable[[Node], Node]:
@@ -143,6 +148,7 @@ class Draft:
 
         uses_input = np.array([each.group.kind.takes_input for each in self.extras.values()], bool)
         uses_input = np.repeat(uses_input, list(sizes.values())[2:])
+        scaled = {name: each.size for name, each in (states | self.inputs).items()} | dict(list(sizes.items())[1:])
         return Nodes(
             on_vectors(self.dynamics, {name: each.size for name, each in states.items()}),
             on_vectors(self.inner, sizes),
@@ -152,6 +158,8 @@ class Draft:
             np.append(base.uses_input, uses_input),
             carried=[index for name in carried for index in range(nu)[self.places(self.inputs, name)]],
             probed=np.concatenate([np.full(each.size, each.probed) for each in self.columns.values()]),
+            smoothing=self.places(self.columns, SMOOTHING).start if SMOOTHING in self.columns else None,
+            is_like_cost=np.repeat([name in self.like_cost for name in scaled], list(scaled.values())),
             hidden_inputs=[name for name, each in self.inputs.items() if name != "u" for _ in range(each.size)],
         )
 

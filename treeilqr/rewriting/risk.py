@@ -12,12 +12,13 @@ import numpy as np
 
 from treeilqr.backend.kernels import Array
 from treeilqr.model.definition import KINDS
-from treeilqr.rewriting.draft import Column, Draft, Node, Site, Variable
+from treeilqr.rewriting.draft import SMOOTHING, Column, Draft, Node, Site, Variable
 from treeilqr.rewriting.free import choose_once
 
 ROW = "tail"
-_SHARE_OF_MEAN = 1e-4
-"""The objective has this much of the expectation, so that scenarios outside the tail get their best plans too."""
+_LEAST_MEAN, _MOST_MEAN, _MEAN_PER_SMOOTHING = 1e-5, 0.5, 3e3
+"""The objective has a share of the expectation, so that scenarios outside the tail get their best plans too. It wanes
+with the solver's smoothing. Were it tiny from the start, the smoothing would outweigh it, and hold those plans back."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ def weigh_the_tail(draft: Draft, tail: float) -> None:
     """The nodes keep their costs, and the leaves take `E[J]` away again. So the first step, which has no costates
     yet, still sees the cost's curvature."""
     dynamics, inner, leaf, names = draft.dynamics, draft.inner, draft.leaf, list(draft.columns)
-    price = (1 - _SHARE_OF_MEAN) / tail if tail else math.inf
+    price = 1 / tail if tail else math.inf
 
     def of_parent(column: Column) -> Column:
         return column._replace(table=lambda site: column.table(site)[..., np.maximum(site.layout.tree.parents, 0), :])
@@ -55,14 +56,20 @@ def weigh_the_tail(draft: Draft, tail: float) -> None:
 
     def gathering(node: Node) -> Node:
         cost = inner(node | {name: node[f"parent's {name}"] for name in names})["cost"]
-        return dynamics(node) | {"spent": node["spent"] + cost}
+        return dynamics(node) | {"spent": node["spent"] + node["at risk"] * cost}
 
     def judging(node: Node) -> Node:
         values = leaf(node)
         excess = node["spent"] + values["cost"] - node["threshold"]
-        return values | {"cost": values["cost"] - (1 - _SHARE_OF_MEAN) * excess, ROW: excess}
+        waning = _MEAN_PER_SMOOTHING * node[SMOOTHING]
+        excess = excess * node["at risk"] * (1 - _LEAST_MEAN - _MOST_MEAN * waning / (_MOST_MEAN + waning))
+        return values | {"cost": values["cost"] - excess, ROW: excess}
 
     draft.columns |= {f"parent's {name}": of_parent(draft.columns[name]) for name in names}
+    draft.add_flag(SMOOTHING, lambda layout: np.zeros(layout.tree.n_nodes))
+    # The scales are those of the expectation, and all that is measured like a cost takes the cost's.
+    draft.add_flag("at risk", lambda layout: np.ones(layout.tree.n_nodes), probed=0)
+    draft.like_cost |= {"spent", "threshold", "last threshold", "held threshold", ROW}
     draft.states["spent"] = Variable(1)
     draft.add_rows(ROW, "the cost of the worst scenarios", KINDS["terminal_constraints"], 1, prices)
     draft.dynamics, draft.leaf = gathering, judging
