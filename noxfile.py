@@ -178,6 +178,8 @@ def compare(session):
         session.run("python", "-m", "benchmarks.real_time", env={"HPIPM_DIR": peers})
         session.run("python", "-m", "benchmarks.imported", env=ONE_BLAS_THREAD)
         session.run("python", "-m", "benchmarks.structure")
+        session.run("python", "-m", "benchmarks.uncertainty", env=ONE_BLAS_THREAD)
+        session.run("python", "-m", "benchmarks.risk")
         session.run("python", "-m", "benchmarks.limits")
         session.run("python", "-m", "benchmarks.caution")
         session.run("python", "-m", "benchmarks.figures", env={"HPIPM_DIR": peers})

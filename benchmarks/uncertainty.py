@@ -102,7 +102,9 @@ def new_trees():
         extra.append(first - later)
     own = ti.Solver(ti.Problem(**car(tree)), BACKEND)
     print(f"\nA new tree of about 1,000 nodes: {1e3 * np.median(extra):.1f} ms more in its first solve.")
-    print(f"Later solves take {later / least_seconds(lambda: own.solve(X0)):.2f} times as long as on a problem's own tree.")
+    print(
+        f"Later solves take {later / least_seconds(lambda: own.solve(X0)):.2f} times as long as on a problem's own tree."
+    )
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import argparse
 import importlib
 import importlib.metadata
 import importlib.util
+import inspect
 import sys
 import time
 from collections import Counter
@@ -46,6 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--closed-loop", metavar="STEPS", type=int, help="run the controller instead of planning once")
     run.add_argument("--seed", type=int, default=0, help="picks what the world does in closed loop")
+    run.add_argument("--tail", type=float, help="the share of worst scenarios to plan for, on a highway or the battery")
     run.add_argument("--verbose", action="store_true", help="print each iteration")
     return parser
 
@@ -54,7 +56,12 @@ def _run(options: argparse.Namespace) -> int:
     example = importlib.import_module(f"treeilqr.examples.{options.example}")
     if options.plot:
         _check_plot(options, example)
-    began, problem = time.perf_counter(), example.make_problem()
+    if options.tail is not None and not inspect.signature(example.make_problem).parameters.get("tail"):
+        raise ValueError("--tail is for highway, reactive_highway and battery")
+    began, problem = (
+        time.perf_counter(),
+        example.make_problem(**{"tail": options.tail} if options.tail is not None else {}),
+    )
     solver = ti.Solver(problem, options.backend, options.method, ti.Options(verbose=options.verbose))
     tree, seconds = problem.tree, time.perf_counter() - began
     size = f"{tree.n_nodes} nodes, {len(tree.leaves)} scenario{'s' * (len(tree.leaves) > 1)}"
@@ -77,7 +84,7 @@ def _check_plot(options: argparse.Namespace, example: ModuleType) -> None:
     if not options.plot.parent.is_dir():
         raise ValueError(f"--plot: the folder {options.plot.parent} does not exist")
     if options.plot.suffix.lower() == ".gif" and (options.closed_loop is None or example not in pictures.ANIMATED):
-        raise ValueError("--plot: a .gif needs intersection or highway with --closed-loop. Use a .png here.")
+        raise ValueError("--plot: a .gif needs a driving example with --closed-loop. Use a .png here.")
     if not options.plot.suffix:
         raise ValueError(f"--plot: give the file a type, as in {options.plot}.png")
 

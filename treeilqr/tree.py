@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from treeilqr import checks
+from treeilqr import checks, ensembles
 
 MAX_NODES = 10_000_000
 _ODDS_TOLERANCE = 1e-6  # wide enough for odds that were rounded to float32
@@ -70,6 +70,25 @@ class Tree:
             tiled = 1 / n_children if odds is None else np.tile(odds, widths[stage])
             probabilities[ends[stage] : ends[stage + 1]] = tiled
         return cls(np.concatenate([[-1], parents]), probabilities, max_nodes=max_nodes)
+
+    @classmethod
+    def from_paths(
+        cls, paths: ArrayLike, branching: Mapping[int, int], weights: ArrayLike | None = None
+    ) -> tuple["Tree", np.ndarray]:
+        """A tree for an ensemble of forecasts, and `(n_nodes, ...)` values: the mean of each node's members.
+
+        Args:
+            paths: `(members, horizon + 1, ...)`.
+            branching: stage -> the number of clusters into which its nodes' members fall, by their futures. A node
+                with fewer distinct members gets fewer children.
+            weights: `(members,)`, in any unit. By default they are equal.
+        """
+        members, shares = ensembles.checked_ensemble(paths, weights)
+        splits = _checked_branching(branching, members.shape[1] - 1)
+        if any(odds is not None for _, odds in splits.values()):
+            raise TypeError("branching must give numbers of children, as in {4: 3}. The paths give the probabilities.")
+        parents, odds, values = ensembles.gathered(members, shares, {at: count for at, (count, _) in splits.items()})
+        return cls(parents, odds), values
 
     @cached_property
     def stage(self) -> np.ndarray:

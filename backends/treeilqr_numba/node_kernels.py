@@ -19,6 +19,9 @@ from treeilqr_numba.words import Argument, Words, native
 _TOTALS, _PARTIALS, _SCRATCH, _FIELDS = range(4)
 """The places of the arguments."""
 
+_tasks: dict[Any, int] = {}
+"""Their addresses, so that a new tree finds its kernels at once."""
+
 
 class _Plan(NamedTuple):
     run: Any
@@ -36,8 +39,9 @@ class _Plan(NamedTuple):
 def launcher(runner: Any, kernel: Kernel, links: Links, n: int) -> Callable[..., Sequence[Any]]:
     """`Runner.bind`, for a `Host` or an `LlvmStage`."""
     dtype, double = runner.dtype, np.dtype("float64")
-    key = kernel.name, kernel.key, kernel.fields, kernel.sums, kernel.maxima
-    task = compiler.load(partial(_write_task, kernel), dtype.name, key).address("task")
+    key = dtype, kernel.name, str(kernel.key), *kernel.fields, *kernel.sums, None, *kernel.maxima
+    if (task := _tasks.get(key)) is None:
+        task = _tasks[key] = compiler.load(partial(_write_task, kernel), dtype.name, key).address("task")
     pool, chunks = node_chunks(n, kernel.operations, runner.n_threads)
     n_chunks, n_totals, lanes = len(chunks) - 1, kernel.n_totals, host().machine.lanes(dtype.name)
     own = [

@@ -12,7 +12,7 @@ import ctypes
 import math
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -57,7 +57,7 @@ def caller(function: Native) -> Callable[..., int]:
     declared = [Argument(function.plan.dtype, function.plan.shape), *function.arguments]
     if len(declared) > _MOST_ARGUMENTS:
         raise ValueError(f"a compiled function takes at most {_MOST_ARGUMENTS} arguments, got {len(declared)}")
-    rules, read = np.array([len(declared), *(word for one in declared for word in _rules(one))], np.int64), _reader()
+    rules, read = np.concatenate([[len(declared)], *map(_rules, declared)]), _reader()
 
     def call(*arguments: Any) -> int:
         result = read((rules, function.plan, *arguments))
@@ -71,17 +71,18 @@ def caller(function: Native) -> Callable[..., int]:
     return call
 
 
-def _rules(argument: Argument) -> list[int]:
+@lru_cache(256)
+def _rules(argument: Argument) -> np.ndarray:
     """Its type, its number of axes, its dtype's character and size, its axis of nodes, and extents and strides."""
     dtype, shape, n_strided = argument
     if shape is None:
-        return [id(float), *[0] * (_PER_ITEM - 1)]
+        return np.array([id(float), *[0] * (_PER_ITEM - 1)])
     assert 0 < len(shape) <= _MOST_AXES
     rules = [id(np.ndarray), len(shape), ord(dtype.char), dtype.itemsize, max(n_strided - 1, 0)]
     for axis, extent in enumerate(shape):
         is_free = axis < n_strided or extent == 1 or 0 in shape
         rules += [extent, _ANY_STRIDE if is_free else dtype.itemsize * math.prod(shape[axis + 1 :])]
-    return rules + [0] * (_PER_ITEM - len(rules))
+    return np.array(rules + [0] * (_PER_ITEM - len(rules)))
 
 
 @cache

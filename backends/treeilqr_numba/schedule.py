@@ -13,9 +13,9 @@ _GROUP = 8
 
 def node_chunks(n_nodes: int, operations_per_node: int, n_threads: int) -> tuple[np.ndarray, np.ndarray]:
     """A thread pool, and the bounds of runs of nodes that are each worth a task."""
-    n_chunks = np.clip(n_nodes * operations_per_node // (2 * _OPERATIONS_PER_CHUNK) * 2, 1, _MOST_CHUNKS)
-    starts = np.linspace(0, n_nodes, n_chunks, endpoint=False).astype(np.int64) // _GROUP * _GROUP
-    chunks = np.unique(np.append(starts, n_nodes))
+    n_chunks = min(max(n_nodes * operations_per_node // (2 * _OPERATIONS_PER_CHUNK) * 2, 1), _MOST_CHUNKS)
+    starts = {n_nodes * chunk // n_chunks // _GROUP * _GROUP for chunk in range(n_chunks)}
+    chunks = np.array(sorted({*starts, n_nodes}))
     return threads.control_block(n_threads if len(chunks) > 2 else 1), chunks
 
 

@@ -3,4 +3,13 @@
 Each module has `make_problem`, the start `X0`, `solve_arguments` for one plan and `episode` for a closed loop.
 """
 
-NAMES = ("unicycle", "quad_pendulum", "intersection", "springs", "stirred_tank", "highway", "neutraliser")
+NAMES: tuple[str, ...] = (
+    "unicycle",
+    "quad_pendulum",
+    "intersection",
+    "springs",
+    "stirred_tank",
+    "highway",
+    "neutraliser",
+)
+NAMES += ("reactive_highway", "battery")

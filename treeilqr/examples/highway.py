@@ -18,6 +18,7 @@ CAR = np.array([4.0, 2.0])  # length and width
 BOX = np.array([5.0, 2.7])  # what we keep between the two centres
 X0 = np.array([0.0, LANES[0], 20.0, 0.0])
 OTHER0 = np.array([5.0, LANES[1], 20.0, 0.0])  # x, y and their rates
+PENALTY = 300
 HOLD, BRAKE, CHANGE_LANE = MANOEUVRES = np.arange(3)
 
 
@@ -30,20 +31,28 @@ def inside_box(x: Any, p: Any) -> Any:
     return BOX[0] * (1 - (np.sum(((x[:2] - p.other) / BOX) ** 4) + 1e-6) ** 0.25)
 
 
-def make_problem() -> ti.Problem:
+def stage_cost(x: Any, u: Any, p: Any) -> Any:
+    return tracking(x, p) + (u[0] ** 2 + 100 * u[1] ** 2) / 2
+
+
+def keywords() -> dict[str, Any]:
     road = ([-np.inf, 1.25, -np.inf, -0.25], [np.inf, 4 * 3.6 - 1.25, np.inf, 0.25])
-    return ti.Problem(
-        ti.Tree.scenarios(horizon=17, branching={1: 3, 9: 3}),
-        nx=4,
-        nu=2,
-        dynamics=dynamics,
-        stage_cost=lambda x, u, p: tracking(x, p) + (u[0] ** 2 + 100 * u[1] ** 2) / 2,
-        terminal_cost=tracking,
-        state_constraints={"box": ti.soft(inside_box, 300)},
-        x_bounds=ti.soft(road, 300),
-        u_bounds=([-6, -0.3], [6, 0.3]),
-        params={"other": np.zeros(2), "lane": LANES[0], "speed": 20.0},
-    )
+    return {
+        "tree": ti.Tree.scenarios(horizon=17, branching={1: 3, 9: 3}),
+        "nx": 4,
+        "nu": 2,
+        "dynamics": dynamics,
+        "stage_cost": stage_cost,
+        "terminal_cost": tracking,
+        "state_constraints": {"box": ti.soft(inside_box, PENALTY)},
+        "x_bounds": ti.soft(road, PENALTY),
+        "u_bounds": ([-6, -0.3], [6, 0.3]),
+        "params": {"other": np.zeros(2), "lane": LANES[0], "speed": 20.0},
+    }
+
+
+def make_problem(tail: float = 1.0) -> ti.Problem:
+    return ti.Problem(**keywords(), risk=ti.cvar(tail))
 
 
 def drive(other: np.ndarray, manoeuvre: Any) -> np.ndarray:

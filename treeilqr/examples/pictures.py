@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import treeilqr as ti
-from treeilqr.examples import highway, intersection, quad_pendulum, unicycle
+from treeilqr.examples import battery, highway, intersection, quad_pendulum, reactive_highway, unicycle
 from treeilqr.plot import new_figure, scenario_styles
 
 Lines = list[tuple[np.ndarray, dict[str, Any]]]
@@ -70,17 +70,26 @@ def _highway(axes: Any, x: np.ndarray, other: np.ndarray, lines: Lines) -> None:
     axes.set_title("Our path (solid) and the other car's (dotted)", fontsize="medium")
 
 
+def _prices(axes: Any, tree: ti.Tree, values: np.ndarray) -> None:
+    axes.plot(battery.prices(0, values[0], 200, np.random.default_rng(0)).T, color="0.85", linewidth=0.5)
+    for rows, style in scenario_styles(tree):
+        axes.plot(tree.stage[rows], values[rows], **style)
+    axes.set_title("price [€/MWh]: the ensemble, and its tree", fontsize="medium")
+
+
 _SCENES: dict[ModuleType, Callable[..., None]] = {
     unicycle: _unicycle,
     quad_pendulum: _quad_pendulum,
     intersection: _intersection,
     highway: _highway,
+    reactive_highway: _highway,
 }
-_TRUE_PATHS: dict[ModuleType, Callable[[int, int], np.ndarray]] = {
-    intersection: lambda steps, seed: intersection.other_car(
-        intersection.DT * np.arange(steps + 1), intersection.true_braking(seed)
+_TRUE_PATHS: dict[ModuleType, Callable[[np.ndarray, int], np.ndarray]] = {
+    intersection: lambda x, seed: intersection.other_car(
+        intersection.DT * np.arange(len(x)), intersection.true_braking(seed)
     ),
-    highway: lambda steps, seed: highway.true_path(steps, seed)[:, :2],
+    highway: lambda x, seed: highway.true_path(len(x) - 1, seed)[:, :2],
+    reactive_highway: lambda x, seed: reactive_highway.true_path(x, seed)[:, :2],
 }
 ANIMATED = tuple(_TRUE_PATHS)
 
@@ -103,13 +112,16 @@ def _figure(example: ModuleType, x: np.ndarray, other: Any, lines: Lines) -> tup
 
 def draw_plan(example: ModuleType, problem: ti.Problem, solution: ti.Solution, params: Any) -> Any:
     solution = solution.to_numpy()
-    figure, keywords = _figure(example, solution.x, params.get("other"), scenario_styles(problem.tree))
+    figure, keywords = _figure(example, solution.x, params.get("other"), scenario_styles(solution.tree))
+    if example is battery:
+        above, keywords["figure"] = figure.subfigures(2, 1, height_ratios=(1, 2))
+        _prices(above.subplots(), solution.tree, params["price"])
     ti.plot.plan(solution, problem, **keywords)
     return figure
 
 
 def draw_run(example: ModuleType, problem: ti.Problem, run: ti.Run, seed: int) -> Any:
-    other = _TRUE_PATHS[example](len(run.u), seed) if example in _TRUE_PATHS else None
+    other = _TRUE_PATHS[example](run.x, seed) if example in _TRUE_PATHS else None
     figure, keywords = _figure(example, run.x, other, [(np.arange(len(run.x)), {"color": "C0"})])
     ti.plot.run(run, problem, **keywords)
     return figure

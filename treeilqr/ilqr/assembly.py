@@ -1,6 +1,6 @@
 """Put together what a driver works with: kernels, formulas and constant arrays."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +66,7 @@ def make_kit(backend: Backend, structure: Structure, model: Model, rows: Rows, l
     return Kit._make([structure, Direction(x, u, x), *zeros, noise, backend.constant(roles), *formulas])
 
 
+@lru_cache(4)
 def noise_over(n_nodes: int, size: int) -> np.ndarray:
     """Always the same. Half of it is shared by all nodes, since the way out of a saddle is mostly a smooth one."""
     rng = np.random.default_rng(0)

@@ -1,5 +1,6 @@
 """The node kernels against the array API: the default, and the definition of what a plugin's must compute."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,9 +55,7 @@ class ArrayKernels:
         self._dynamics = differentiated(backend, model.dynamics)
         self._node = NodeFunction(backend, structure, model)
         self.blocks = hessian_blocks(model, exact)
-        self._deficit = Deficit(backend, self.blocks)
         self._parent = Take(backend, structure.parents[1:])
-        self._sum_children = SumInto(backend, structure.parents[1:], structure.n_nodes)
         self._bounded = backend.constant(rows.bounded)
         self._select = backend.constant(np.eye(self._nz)[rows.bounded])
         self._identity = backend.constant(np.eye(self._nz))
@@ -67,6 +66,15 @@ class ArrayKernels:
         self._is_free = backend.constant(
             np.where(is_state, structure.parents[:, None] >= 0, ~structure.is_leaf[:, None])
         )
+
+    @cached_property
+    def _deficit(self) -> Deficit:
+        """Made when it is needed, as is the next, since a plugin may replace these kernels."""
+        return Deficit(self._backend, self.blocks)
+
+    @cached_property
+    def _sum_children(self) -> SumInto:
+        return SumInto(self._backend, self._structure.parents[1:], self._structure.n_nodes)
 
     def linearise(
         self,

@@ -67,7 +67,8 @@ class RealTime:
         def ordinary() -> Ending:
             return self._driver.run(instance, start, min(_MOST_ITERATIONS, self._options.max_iterations))
 
-        if self._kit.rounding or not self._options.max_iterations:  # a kink needs the line search
+        # A kink needs the line search, and so does the corner between the worst scenarios and the others.
+        if self._kit.rounding or self._kit.with_smoothing or not self._options.max_iterations:
             return ordinary()
         # The rows are sharp, and their curvature owes nothing to the last step.
         state = self._driver.init(instance, start._replace(smoothing=0.0))

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from treeilqr.backend.kernels import Array
+from treeilqr.border.records import WarmStart
 from treeilqr.model.definition import KINDS
+from treeilqr.model.nodes import Nodes
 from treeilqr.rewriting.draft import SMOOTHING, Column, Draft, Node, Site, Variable
 from treeilqr.rewriting.free import choose_once
 
@@ -74,6 +76,15 @@ def weigh_the_tail(draft: Draft, tail: float) -> None:
     draft.add_rows(ROW, "the cost of the worst scenarios", KINDS["terminal_constraints"], 1, prices)
     draft.dynamics, draft.leaf = gathering, judging
     choose_once(draft, "threshold", 1, lambda site: np.array([[0], [-math.inf], [math.inf]]))
+
+
+def disturbed_guess(site: Site, base: Nodes) -> WarmStart:
+    """Each state one step on from `x0`, with its own parameters. The scales then reflect how far scenarios differ,
+    which the rows on their costs need more than a plain cost does."""
+    xp, request, above = site.xp, site.request, site.layout.above
+    z = request.z(xp, above, base)[..., above, :]
+    x = site.evaluate(base.dynamics, z, request.params)[..., : base.own_nx]
+    return request.warm._replace(x=xp.where(xp.isfinite(x) & (np.arange(len(above)) > 0)[:, None], x, request.warm.x))
 
 
 def mean_of_tail(xp: Any, costs: Array, odds: Array, tail: float) -> Array:

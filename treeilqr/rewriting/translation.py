@@ -119,6 +119,8 @@ class Translation:
         xp, layout, nodes = namespace(self._backend, request), self.layout, self._of.nodes
         site = self._site(xp, request._replace(warm=self._full_guess(xp, request)))
         join, n = partial(side_by_side, xp), layout.tree.n_nodes
+        if self._choices.tail < 1 and request.warm.x is None:
+            site = site._replace(request=site.request._replace(warm=risk.disturbed_guess(site, self._of.base)))
 
         def guessed(own: Array, hidden: list[Variable]) -> Array:
             tables = (each.guess(site) if each.guess else np.zeros((n, each.size)) for each in hidden)

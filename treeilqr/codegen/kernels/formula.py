@@ -1,6 +1,7 @@
 """A formula at every node."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from treeilqr.backend import Formula, Operand, Tape
@@ -12,6 +13,7 @@ from treeilqr.codegen.tape import Lowering, reads
 from treeilqr.codegen.values import Pointer, Value
 
 
+@lru_cache(256)
 def formula_kernel(formula: Formula) -> Kernel:
     """It takes the arrays, the numbers and then the new arrays. A tape with no output beyond those has no totals."""
     tape, n_new = formula.tape, len(formula.new_shapes)
