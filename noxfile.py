@@ -123,7 +123,15 @@ def plugins(session):
     """Third-party backends: the PyTorch plugin, and the one in the docs."""
     session.install("-e", ".[test]", "torch==2.13.0")
     session.install("plugins/treeilqr-torch")
-    pytest(session, "--backend", "torch", "tests/test_conformance.py", "tests/test_docs.py", "tests/test_statuses.py")
+    pytest(
+        session,
+        "--backend",
+        "torch",
+        "tests/test_conformance.py",
+        "tests/test_docs.py",
+        "tests/test_statuses.py",
+        "tests/test_gradients.py",
+    )
 
 
 @nox.session

@@ -12,7 +12,7 @@ import treeilqr as ti
 from treeilqr.examples import battery, pictures, reactive_highway
 
 TAILS, SEEDS, STEPS = (1, 0.5, 0.2, 0), range(100), 50
-IMAGES = Path(__file__).parent.parent / "docs" / "images"
+IMAGES = Path(__file__).parent.parent / "docs"
 
 if __name__ == "__main__":
     figure, (above, below) = pyplot.subplots(2, figsize=(8, 4.6), layout="constrained")

@@ -102,9 +102,8 @@ def new_trees():
         extra.append(first - later)
     own = ti.Solver(ti.Problem(**car(tree)), BACKEND)
     print(f"\nA new tree of about 1,000 nodes: {1e3 * np.median(extra):.1f} ms more in its first solve.")
-    print(
-        f"Later solves take {later / least_seconds(lambda: own.solve(X0)):.2f} times as long as on a problem's own tree."
-    )
+    ratio = later / least_seconds(lambda: own.solve(X0))
+    print(f"Later solves take {ratio:.2f} times as long as on a problem's own tree.")
 
 
 if __name__ == "__main__":

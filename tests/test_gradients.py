@@ -51,6 +51,9 @@ def test_random_trees_with_active_bounds_and_rows(backend, names):
     for tree, x0, params in map(drawn, range(3)):
         solution = assert_matches_differences(solver, x0, params, names != "risk", tree=tree)
         pulls += np.array([solution.multiplier(name).sum() for name in ("u_lower", "power")])
+    if names == "risk":
+        with pytest.raises(ValueError, match="outside the tail"):
+            solver.gradient(solution, u=1.0)
     assert pulls[0] > 0.01
     assert pulls[1] > 0.01 or names != "risk"
 
@@ -64,7 +67,7 @@ def weighted(**changes):
     )
     # Siblings with the same active row would put a corner in the loss.
     n, branch = keywords["tree"].n_nodes, keywords["tree"].branch
-    return keywords | changes, {"target": np.full(n, -0.2), "weights": [1.0, 0.1] + np.outer(branch, [0, 0.2])}
+    return keywords | changes, {"target": np.full(n, -0.2), "weights": np.add([1.0, 0.1], np.outer(branch, [0, 0.2]))}
 
 
 def test_a_gradient_on_every_backend(backend):

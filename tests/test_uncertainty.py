@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ipopt
 import treeilqr as ti
-from small_problems import cart, cart_plant
+from small_problems import cart, cart_plant, solve
 from uncertain import drawn, features
 
 ALL = "risk likelihood free moves rates soft"
@@ -71,7 +71,17 @@ def test_a_batch_is_its_members(backend, method):
         alone = one.solve(x0, params=params, probabilities=odds[member])
         assert_allclose(batch[member].cost, alone.cost, rtol=1e-5)
         assert_allclose(batch.probabilities[member], alone.probabilities, atol=1e-3)
-    assert one.solve([1, 0.2], params=params, probabilities=odds[1], guess=alone).iterations <= 3
+
+
+@pytest.mark.only("numba")
+def test_a_solution_is_a_warm_start_and_a_guess_for_other_problems(backend):
+    (keywords, solver), (_, plain) = solver_of(backend, "likelihood soft"), solver_of(backend, "")
+    params = gusts(keywords["tree"])
+    first = solver.solve([1.2, 0], params=params)
+    assert solver.solve([1.2, 0], params=params, guess=first).iterations <= 2
+    other = plain.solve([1.2, 0], params=params, guess=first)
+    assert other.converged
+    assert_allclose(solver.solve([1.2, 0], params=params, guess=other).cost, first.cost, rtol=1e-5)
 
 
 def two_futures(**changes):
@@ -192,7 +202,7 @@ def test_the_multipliers_of_soft_rows_are_the_slopes_of_the_cost(backend):
 
 @pytest.mark.only("numba")
 @pytest.mark.parametrize("real_time", [False, True])
-@pytest.mark.parametrize("names", ["risk", ALL])
+@pytest.mark.parametrize("names", ["soft", "risk", ALL])
 def test_a_controller_gives_what_fresh_solves_do(backend, names, real_time):
     (keywords, solver), (_, exact) = solver_of(backend, names, real_time=real_time), solver_of(backend, names)
     controller, x, u, params = ti.Controller(solver), np.array([1.2, 0]), None, gusts(keywords["tree"])
@@ -223,7 +233,7 @@ def test_a_controller_gives_what_fresh_solves_do(backend, names, real_time):
         (lambda: ti.free(1.0, (2, 0)), ValueError, "lower <= upper"),
         (lambda: ti.free(np.nan), ValueError, "finite"),
         (lambda: ti.Solver(least_time(), "numpy").solve([1, 0], params={"T": 2.0}), ValueError, "is free"),
-        (lambda: ti.Solver(ti.Problem(**cart()), "numpy").solve([1, 0], params={"target": ti.free(0)}), ValueError, "declares"),
+        (lambda: solve(cart(), "numpy", params={"target": ti.free(0)}), ValueError, "declares"),
     ],
 )  # fmt: skip
 def test_bad_input_is_named(make, error, words):

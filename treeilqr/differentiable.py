@@ -12,7 +12,6 @@ from treeilqr.border.arguments import namespace
 from treeilqr.lqr.gather import SumInto
 from treeilqr.planner import Asked, Planner
 
-_FOLLOWED = "x", "u", "cost"
 _UNFOLLOWED = "costates", "multipliers", "gains", "node_costs"
 
 
@@ -43,16 +42,16 @@ def _followed(planner: Planner, arguments: dict[str, Any]) -> dict[tuple[str, ..
 def _with_gradient(planner: Planner, answer: Answer, inputs: dict[tuple[str, ...], Array], batch: Any) -> Answer:
     backend, outcome, origin = planner.backend, answer.outcome, answer.origin
     field = "view" if outcome.view else "result"
-    names = (*_FOLLOWED, *_UNFOLLOWED, *(("odds", "free") if outcome.view else ()))
+    names = ("x", "u", "cost", *_UNFOLLOWED, *(("odds", "free") if outcome.view else ()))
     shapes = {key: tuple(value.shape) for key, value in inputs.items()}
 
     def pull_back(saved: Any, slopes: Sequence[Array]) -> tuple[Array, ...]:
         given = dict(zip(names, slopes, strict=True))
         with backend.context():
             free = None if given.get("free") is None else origin.by_free_name(given["free"])
-            found = planner.sensitivity.gradient(Answer(saved, origin), *(given[name] for name in _FOLLOWED), free)
+            found = planner.sensitivity.gradient(Answer(saved, origin), given["x"], given["u"], given["cost"], free)
             poison = sum(_poison(planner, name, given.get(name)) for name in (*_UNFOLLOWED, "odds"))
-            rows = {("params", name): value for name, value in found.params.items()}
+            rows: dict[tuple[str, ...], Array] = {("params", name): value for name, value in found.params.items()}
             rows |= {("x0",): found.x0, ("u_prev",): found.u_prev}
             return tuple(_folded(planner, key, rows[key], shape, batch) + poison for key, shape in shapes.items())
 

@@ -45,7 +45,7 @@ class Engine:
         _, model, structure, rows, options, backend = prepared
         self._kernels = node_kernels(backend, structure, model, rows, options.hessian != "gauss-newton")
         self._lqr = lqr_kernel(backend, structure, method)
-        self._kit: Kit = make_kit(backend, structure, model, rows, like and like._kit)
+        self._kit: Kit = make_kit(backend, structure, model, rows, like._kit if like else None)
         self._scaling: Scaling = like._scaling if like else scaling(model, rows, options.adaptive, backend.dtype)
         self.of_model: Any = like.of_model if like else self.once
         self._made: dict[Any, Any] = {}
@@ -134,7 +134,7 @@ class Engine:
     def built(self, build: Callable[[Backend, NodeKernels, LQRKernel, Kit, Crossing], T]) -> T:
         """Another loop of the same kernels."""
         kit, scaling = self._kit, self._scaling
-        return self._fused(lambda stage, *kernels: build(stage, *kernels, kit, Crossing(stage, kit, scaling)))
+        return self._fused(lambda stage, kernels, lqr: build(stage, kernels, lqr, kit, Crossing(stage, kit, scaling)))
 
     def _fused(self, build: Callable[[Backend, NodeKernels, LQRKernel], T]) -> T:
         """A plugin whose stand-ins know no formulas keeps its kernels, and the loop runs on the host."""

@@ -1,6 +1,6 @@
 """Gather the members of an ensemble into the nodes of a tree."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ class Gathered(NamedTuple):
 
 def checked_ensemble(paths: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
     """Without the members that have no weight."""
-    if isinstance(paths, list | tuple) and len(lengths := {len(path) for path in paths if np.iterable(path)}) > 1:
+    if isinstance(paths, list | tuple) and len(lengths := {len(path) for path in paths if isinstance(path, Sized)}) > 1:
         raise ValueError(f"paths are ragged: their lengths run from {min(lengths)} to {max(lengths)}. Cut them to one.")
     array = checks.real_array("paths", paths)
     if array.ndim < 2 or array.shape[1] < 2 or not array.size:

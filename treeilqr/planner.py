@@ -44,7 +44,7 @@ class Planner:
             self.translation = Translation(self._rewritten, statement.tree)
         plain = self.translation.statement if self.translation else statement
         prepared = like.engine.prepared.on(plain) if like else Prepared.of(plain, options, backend)
-        self.engine: Engine = Engine(prepared, method, like and like.engine)
+        self.engine: Engine = Engine(prepared, method, like.engine if like else None)
 
     def on(self, tree: Tree) -> "Planner":
         return Planner(self.statement.on(tree), self.backend, self._method, self._options, self)

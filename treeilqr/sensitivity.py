@@ -63,6 +63,12 @@ class Sensitivity:
         slopes = self._slopes(xp, batch, x, u, free)
         of_cost = checks.broadcast("cost", self._array("cost", cost), batch, "the batch", xp)
 
+        is_undecided = self._translation.is_undecided(xp, answer, *slopes) if self._translation else np.False_
+        if xp is np and np.any(is_undecided):
+            raise ValueError(
+                "the loss reads the plan of a scenario outside the tail, which the risk does not fix, so it has no "
+                "gradient. Build it from the cost, and from the nodes that the worst scenarios pass, such as the root."
+            )
         limits = Limits(given.bounds, given.prices, None, None)
         own = result.x[..., 0, :], given.u_prev, given.params, given.weight, answer.outcome.share
         entry, scales = engine.enter(Request(batch, *own, limits, answer.warm_start(), given.odds))
@@ -77,7 +83,7 @@ class Sensitivity:
                     "the solution has no gradient: its plan is not a strict minimum, or the model is singular"
                 )
         else:
-            is_valid = ((is_found > 0) & (result.code == int(Status.CONVERGED)))[..., None, None]
+            is_valid = ((is_found > 0) & ~is_undecided & (result.code == int(Status.CONVERGED)))[..., None, None]
             of_state, of_params = (xp.where(is_valid, part, math.nan) for part in (of_state, of_params))
         if self._translation:
             of_params = self._translation.pull_back(xp, of_params)

@@ -45,7 +45,7 @@ class Solver:
         options = for_precision(options or Options(), backend.dtype)
         with backend.context():
             self._planner = Planner(statement_of(problem), backend, self.method, options)
-        self._others: dict[bytes, Planner] = {}
+        self._others: dict[bytes, Any] = {}
         self._lock = threading.Lock()
         backend.register_result(Solution)
 

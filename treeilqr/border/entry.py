@@ -16,11 +16,15 @@ _MOST_WARM_PENALTY = 10  # times the first: any stiffer, and rows are slow to be
 _MARGIN = 0.1
 """A cold start keeps this share of a scale, or of a range, from each hard bound. Models are often singular there."""
 _NEGLIGIBLE_COSTATE = 1.0
+_LEAST_SMOOTHING = 1e-4
 
 
 def warm_numbers(s: Any, prepared: Prepared, penalty: Scalar, smoothing: Scalar) -> list[Scalar]:
     """An entry's `penalty`, `smoothing`, `margin` and `negligible`, from those of a `WarmStart`."""
     options, first, is_warm = prepared.options, _first_penalty(prepared), penalty > 0
+    if prepared.model.nodes.smoothing is not None:  # its objective needs a smoothed phase in every solve
+        is_smoothed = is_warm & (options.smoothing > 0)
+        penalty, smoothing = 0.0 * penalty, s.where(is_smoothed, s.maximum(smoothing, _LEAST_SMOOTHING), smoothing)
     return [
         s.minimum(s.maximum(penalty, first), min(_MOST_WARM_PENALTY * first, options.max_penalty)),
         s.where(is_warm, smoothing, options.smoothing),

@@ -52,5 +52,6 @@ def look_around(controller: Controller, x: np.ndarray, arguments: dict[str, Any]
         return None
     warm = answer_of(plan).warm_start()
     guess = warm._replace(costates=0 * warm.costates, multipliers=0 * warm.multipliers, smoothing=_WIDE_SMOOTHING)
-    other = controller.solver.solve(x, **arguments | {"guess": guess})
+    arguments = arguments | {"guess": guess}
+    other = controller.solver.solve(x, **arguments)
     return other if other.converged and other.cost < plan.cost - 100 * options.tol * abs(plan.cost) else None

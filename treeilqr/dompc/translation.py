@@ -131,8 +131,8 @@ class Translation:
         branches = following > widths[stage]
         self._constants = np.column_stack([following, branches, stage > 0]).ravel().astype(float)
         sizes = len(widths) * n_tvp, source.n_combinations * n_p, nz, 3 * n
-        tvp, p, z, constants = np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1]))
-        tvp, p = tvp.reshape(len(widths), n_tvp), p.reshape(source.n_combinations, n_p)
+        of_tvp, of_p, z, constants = np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1]))
+        tvp, p = of_tvp.reshape(len(widths), n_tvp), of_p.reshape(source.n_combinations, n_p)
         n_copies = max(self._cost_copies, self._row_copies)
         children = np.where(branches[:, None], np.arange(n_copies), tree.branch[:, None])
         own = tvp[stage], tvp[stage - 1], p[tree.branch], p[children].reshape(n, n_copies * n_p), np.tile(z, (n, 1))

@@ -123,7 +123,8 @@ def _to_params(model: Model, rows: Rows) -> Formula:
     y, curvatures = (part(writer.array(rows.size), slice(rows.n_model)) for _ in range(2))
     of_cost, weights, users = writer.number(), column([weight, y]), part(params, model.columns.own)
 
-    def pulled(function: Callable[[Any, Any], Any], z: Any, step: Any, is_edge: bool) -> Any:
+    def pulled(function: Callable[[Any, Any], Any], point: list[Any], is_edge: bool) -> Any:
+        z, step = point
         values = function(z, params)
         changes = ca.densify(Derivatives(values, z, step).jacobian())
         factors = costates if is_edge else weights
@@ -136,8 +137,8 @@ def _to_params(model: Model, rows: Rows) -> Formula:
     if not nodes.n_params:
         return writer.formula(column([0]))
     dynamics, inner, leaf = scaled_functions(model)
-    of_node = ca.if_else(is_leaf, pulled(leaf, *own, False), pulled(inner, *own, False))
-    return writer.formula(of_node + ca.if_else(is_root, 0, pulled(dynamics, *parents, True)))
+    of_node = ca.if_else(is_leaf, pulled(leaf, own, False), pulled(inner, own, False))
+    return writer.formula(of_node + ca.if_else(is_root, 0, pulled(dynamics, parents, True)))
 
 
 class _NativePull:
@@ -158,7 +159,8 @@ class _NativePull:
         weights = xp.concat([weight[:, None], y[:, : self._n_rows]], axis=1)
         stiffness = xp.concat([0 * weight[:, None], curvatures[:, : self._n_rows]], axis=1)
 
-        def pulled(function: Any, z: Array, step: Array, factors: Array, moves: Array = None) -> Array:
+        def pulled(function: Any, point: Any, factors: Array, moves: Array = None) -> Array:
+            z, step = point
             both = xp.concat([z, params[:, : self._n_own]], axis=1)
             _, jacobian, hessian = function.derivatives(both, params[:, self._n_own :], factors)
             moves = stiffness * (jacobian[:, :, :nz] @ step[:, :, None])[:, :, 0] if moves is None else moves
@@ -166,7 +168,7 @@ class _NativePull:
             return (step[:, None, :] @ hessian[:, :nz, nz:] + direct)[:, 0, :]
 
         dynamics, inner, leaf = self._functions
-        of_node = xp.where(roles[:, :1] > 0, pulled(leaf, *own, weights), pulled(inner, *own, weights))
+        of_node = xp.where(roles[:, :1] > 0, pulled(leaf, own, weights), pulled(inner, own, weights))
         return [
-            of_node + xp.where(roles[:, 1:] > 0, 0.0, pulled(dynamics, *map(self._parent, own), costates, dcostates))
+            of_node + xp.where(roles[:, 1:] > 0, 0.0, pulled(dynamics, map(self._parent, own), costates, dcostates))
         ]

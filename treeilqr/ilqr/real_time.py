@@ -1,7 +1,7 @@
 """A real-time iteration: one linearisation, whose tree LQR is solved within the hard bounds of the inputs.
 
 The bounds that hold are found by a few passes of an active-set rule. If that leads to a step which the merit function
-rejects, a few ordinary iterations are taken instead.
+rejects, or which runs into another row or pulls away from one, a few ordinary iterations are taken instead.
 """
 
 from dataclasses import replace
@@ -25,9 +25,12 @@ from treeilqr.options import Options
 from treeilqr.status import Status
 
 _MOST_PASSES = 8
-_MOST_ITERATIONS = 8
+_MOST_ITERATIONS, _MOST_WITH_HIDDEN_INPUTS = 8, 32
+"""Slacks and the threshold of a risk take that long to settle."""
 _MOST_MULTIPLIER = 1e4
 """Scaled. While a row cannot be met, its estimate would grow without end, and be slow to come back."""
+_MOST_OVERSHOOT, _MOST_WRONG_PULL = 0.01, 0.03
+"""Scaled: how far a step may cross a row that it did not feel, and how wrong the multiplier of one that it held."""
 
 
 class Formulas(NamedTuple):
@@ -36,6 +39,7 @@ class Formulas(NamedTuple):
     move: Formula
     conclude: Formula
     evaluate: Formula | None
+    most_iterations: int
 
 
 class _Pass(NamedTuple):
@@ -61,11 +65,12 @@ class RealTime:
         self._free, self._hold, self._move, self._conclude = (
             backend.formula_kernel(kit.structure, formula) for formula in formulas[:4]
         )
+        self._limit = min(formulas.most_iterations, options.max_iterations)
         self._evaluate = formulas.evaluate and backend.formula_kernel(kit.structure, formulas.evaluate)
 
     def run(self, instance: Instance, start: Start) -> Ending:
         def ordinary() -> Ending:
-            return self._driver.run(instance, start, min(_MOST_ITERATIONS, self._options.max_iterations))
+            return self._driver.run(instance, start, self._limit)
 
         # A kink needs the line search, and so does the corner between the worst scenarios and the others.
         if self._kit.rounding or self._kit.with_smoothing or not self._options.max_iterations:
@@ -78,11 +83,9 @@ class RealTime:
         last = self._within_bounds(instance, state, model)
         direction = last.policy.direction._replace(u=last.du)
         search = self._line_search(free, state, model, direction, self._kernels.slopes(free, model.lqr, direction))
-        return self._backend.cond(
-            model.finite & last.is_solved & (search.step > 0),
-            lambda: self._ending(instance, state, model, direction, last),
-            ordinary,
-        )
+        ending, n_surprises = self._ending(instance, state, model, direction, last)
+        is_good = model.finite & last.is_solved & (search.step > 0) & (n_surprises == 0)
+        return self._backend.cond(is_good, lambda: ending, ordinary)
 
     def _within_bounds(self, instance: Instance, state: State, model: Linearisation) -> _Pass:
         given = model.lqr.R, model.lqr.r, state.point.u, instance.limits, instance.caps, instance.share
@@ -105,7 +108,7 @@ class RealTime:
 
     def _ending(
         self, instance: Instance, state: State, model: Linearisation, direction: Direction, last: _Pass
-    ) -> Ending:
+    ) -> tuple[Ending, Scalar]:
         roles, lqr, estimates = self._kit.roles, model.lqr, state.relaxation.estimates
         point = Point._make([*self._move(*state.point[:3], *direction), self._kit.duals])
         given = roles, instance.caps, instance.share, lqr.q, lqr.r, lqr.c, estimates, *model.evaluation[1:], last.excess
@@ -115,10 +118,10 @@ class RealTime:
         else:  # the model has no tapes
             after = self._driver.stepper.linearise(instance, state._replace(point=point))
             (costs, rows, _, _), defects = after.evaluation, after.lqr.c
-        multipliers, residual = self._conclude(*given, rows)
+        multipliers, n_surprises, residual = self._conclude(*given, rows)
         evaluation = Evaluation(costs, rows, multipliers, model.evaluation.curvatures)
         figures = residual, state.targets.penalty, 0.0, 0.0, 0.0
-        return Ending(int(Status.MAX_ITERATIONS), 1.0, point, last.policy, evaluation, defects, *figures)
+        return Ending(int(Status.MAX_ITERATIONS), 1.0, point, last.policy, evaluation, defects, *figures), n_surprises
 
 
 def formulas(model: Model, rows: Rows, dtype: np.dtype) -> Formulas:
@@ -133,6 +136,7 @@ def formulas(model: Model, rows: Rows, dtype: np.dtype) -> Formulas:
             move.formula(*(start + move.array(start.numel()) for start in starts)),
             _conclude(rows, nx, nu, stiffness),
             as_written(model),
+            _MOST_WITH_HIDDEN_INPUTS if model.nodes.hidden_inputs else _MOST_ITERATIONS,
         )
 
 
@@ -161,7 +165,7 @@ def _hold(rows: Rows, nu: int, stiffness: float) -> Formula:
 
 
 def _conclude(rows: Rows, nx: int, nu: int, stiffness: float) -> Formula:
-    """The multipliers that the step predicts, and the KKT residual from before it."""
+    """The multipliers that the step predicts, the rows that it misjudged, and the KKT residual from before it."""
     writer = FormulaWriter()
     is_root, caps, share = writer.array(2)[1], writer.array(rows.size), writer.array()
     q, r, c = writer.array(nx), writer.array(nu).elements(), writer.array(nx)
@@ -171,9 +175,15 @@ def _conclude(rows: Rows, nx: int, nu: int, stiffness: float) -> Formula:
     predicted = ca.fmin(
         ca.fmax(multipliers + curvatures * (after - before), -ca.DM(1.0 * rows.is_equality) * most), most
     )
+    linear, is_felt = multipliers + curvatures * (after - before), curvatures > 0
+    overshoot = ca.if_else(multipliers > 0, -after, after)  # a soft row at its cap is not felt either
+    is_wrong = ca.if_else(is_felt, ca.fabs(linear - predicted) > _MOST_WRONG_PULL * share, overshoot > _MOST_OVERSHOOT)
+    n_surprises = ca.sum1(is_wrong * (caps > 0) * (caps != KEPT) * (predicted < _MOST_MULTIPLIER * share))
     moved: list[Any] = predicted.elements()
     for place, (a, side, row) in enumerate(_input_bounds(rows, nu)):
         is_kept = caps[row] == KEPT
         moved[row] = ca.if_else(is_kept, stiffness * share * ca.fmax(excess[place], 0), moved[row])
         r[a] += ca.if_else(is_kept, side * estimates[row], 0)
-    return writer.formula(column(moved), maxima=[ca.mmax(ca.fabs(column([ca.if_else(is_root, 0, q), *r, c])))])
+    return writer.formula(
+        column(moved), sums=[n_surprises], maxima=[ca.mmax(ca.fabs(column([ca.if_else(is_root, 0, q), *r, c])))]
+    )

@@ -18,9 +18,9 @@ from treeilqr.rewriting.draft import SMOOTHING, Column, Draft, Node, Site, Varia
 from treeilqr.rewriting.free import choose_once
 
 ROW = "tail"
-_LEAST_MEAN, _MOST_MEAN, _MEAN_PER_SMOOTHING = 1e-5, 0.5, 3e3
-"""The objective has a share of the expectation, so that scenarios outside the tail get their best plans too. It wanes
-with the solver's smoothing. Were it tiny from the start, the smoothing would outweigh it, and hold those plans back."""
+_MOST_MEAN, _MEAN_PER_SMOOTHING = 0.5, 3e3
+"""Outside the tail nothing is at stake, so the objective starts with a share of the expectation, which gives those
+scenarios their best plans. It wanes with the solver's smoothing. A small share that stayed would make steps creep."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def weigh_the_tail(draft: Draft, tail: float) -> None:
         values = leaf(node)
         excess = node["spent"] + values["cost"] - node["threshold"]
         waning = _MEAN_PER_SMOOTHING * node[SMOOTHING]
-        excess = excess * node["at risk"] * (1 - _LEAST_MEAN - _MOST_MEAN * waning / (_MOST_MEAN + waning))
+        excess = excess * node["at risk"] * (1 - _MOST_MEAN * waning / (_MOST_MEAN + waning))
         return values | {"cost": values["cost"] - excess, ROW: excess}
 
     draft.columns |= {f"parent's {name}": of_parent(draft.columns[name]) for name in names}

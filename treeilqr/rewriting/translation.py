@@ -1,6 +1,7 @@
 """Put the rewritings together, and carry each solve's numbers to the plain problem and back."""
 
 import math
+import operator
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -26,6 +27,9 @@ from treeilqr.rewriting.layout import Layout
 from treeilqr.rewriting.moves import block_moves, deciders
 from treeilqr.status import Status
 from treeilqr.tree import Tree, along_paths
+
+_NOTHING_AT_STAKE = 1e-4
+"""Of a node's probability."""
 
 
 class Rewritten:
@@ -98,6 +102,7 @@ class Translation:
         self.layout = layout = Layout(tree, draft.has_polls, draft.has_endings)
         self._deciders, self._is_stage = layout.real[deciders(tree, users.choices.moves)], layout.is_stage[layout.real]
         self._hidden = [list(variables.values())[1:] for variables in (draft.states, draft.inputs)]
+        self._by_role = np.argsort(~self._is_stage, kind="stable").argsort()
         self._sums: dict[bool, SumInto] = {}
         self._free_columns = free.free_columns(draft) if users.choices.free else None
         given = (
@@ -107,12 +112,11 @@ class Translation:
         shapes = {name: each.guess.shape for name, each in users.choices.free.items()}
         shown = Shown(tree, rewritten.rows, layout.place, rewritten.row_places, shapes)
         self.statement = replace(
-            users,
-            **{"tree": layout.tree, "nx": nodes.own_nx, "nu": nodes.nu, "source": nodes, "rate_bounds": None},
-            **{"given_scales": np.concatenate(list(given)), "choices": Choices(), "shown": shown},
-            n_measured=users.n_measured or users.nx,
+            users, tree=layout.tree, nx=nodes.own_nx, nu=nodes.nu, source=nodes, rate_bounds=None, choices=Choices(),
+            given_scales=np.concatenate(list(given)), shown=shown, n_measured=users.n_measured or users.nx,
             made=users.once("made of the rewritten", dict),
-        )
+        )  # fmt: skip
+        self._last: Any = (None,) * 3, None
 
     def lift(self, request: Request, kept: WarmStart | None = None) -> Request:
         """`kept` is a warm start of the plain problem's own, in place of the request's guess."""
@@ -126,16 +130,28 @@ class Translation:
             tables = (each.guess(site) if each.guess else np.zeros((n, each.size)) for each in hidden)
             return join(own[..., layout.place, :], *tables)
 
+        limits, tables, weight, share = self._settings(site)
         return Request(
             request.batch,
             join(request.x0, np.zeros(nodes.own_nx - request.x0.shape[-1])),
             join(request.u_prev, np.zeros(nodes.nu - request.u_prev.shape[-1])),
-            join(*(each.table(site) for each in self._draft.columns.values())),
-            *(part[..., layout.place] for part in (request.weight, request.share)),
-            self._limits(site),
+            join(*(tables[name] if name in tables else each.table(site) for name, each in self._draft.columns.items())),
+            weight,
+            share,
+            limits,
             kept or WarmStart(*map(guessed, site.request.warm[:2], self._hidden)),
             request.odds,
         )
+
+    def _settings(self, site: Site) -> tuple[Limits, dict[str, Array], Array, Array]:
+        """What depends only on the arguments that seldom change."""
+        request, (last, settings), place = site.request, self._last, self.layout.place
+        given = request.limits, request.odds, request.free
+        if not all(map(operator.is_, given, last)):
+            tables = {name: each.table(site) for name, each in self._draft.columns.items() if "params" not in name}
+            settings = self._limits(site), tables, request.weight[..., place], request.share[..., place]
+            self._last = (given, settings) if site.xp is np else self._last
+        return settings
 
     def with_view(self, request: Request, answer: Answer) -> Answer:
         """`request` is the user's."""
@@ -144,9 +160,10 @@ class Translation:
         result = answer.result if xp is not np or backend.xp is np else map_nested(answer.on_host, answer.result)
         x, u = result.x[..., real, :nx], xp.where(self._is_stage[:, None], result.u[..., self._deciders, :nu], 0.0)
         multipliers, chosen = result.multipliers[..., real, :], result.u[..., 0, :0]
-        multipliers = multipliers[..., of.row_places] + xp.where(
-            of.slack_places != of.row_places, multipliers[..., of.slack_places], 0.0
+        of_slacks = (
+            multipliers[..., of.slack_places] * is_moved if (is_moved := of.slack_places != of.row_places).any() else 0
         )
+        multipliers = multipliers[..., of.row_places] + of_slacks
         if self._choices.free:
             chosen = result.u[..., 0, self._draft.places(self._draft.inputs, free.NAME)]
         figures = result.node_costs[..., real], result.cost, xp.broadcast_to(request.odds, x.shape[:-1])
@@ -168,6 +185,19 @@ class Translation:
         x = xp.where(layout.is_real[:, None], x[..., layout.source, :], 0.0)
         hidden = np.zeros((n, self._of.nodes.own_nx - x.shape[-1]))
         return side_by_side(xp, x, hidden), side_by_side(xp, *of_inputs.values())
+
+    def is_undecided(self, xp: Any, answer: Answer, x: Array, u: Array) -> Array:
+        """Whether slopes of the plain plan touch a part that no scenario of the tail passes, and so nothing fixes."""
+        if self._choices.tail == 1:
+            return np.False_
+        states, result, weight = self._draft.states, answer.result, answer.outcome.given.weight
+        if self._choices.has_likelihood:
+            weight = weight * xp.exp(result.x[..., self._draft.places(states, "odds").start])
+        counts = weight + result.costates[..., self._draft.places(states, "spent").start] > _NOTHING_AT_STAKE * weight
+        layout, above = self.layout, np.maximum(self.layout.tree.parents, 0)
+        deciding = self._deciders[layout.place]
+        is_input, is_state = (xp.any(part != 0, axis=-1) for part in (u[..., : self._of.base.nu], x))
+        return xp.any((is_input & ~counts[..., deciding]) | (is_state & ~counts[..., deciding[above]]), axis=-1)
 
     def pull_back(self, xp: Any, slopes: Array) -> Array:
         """From the slopes in the plain problem's parameters to those in the user's."""
@@ -205,7 +235,8 @@ class Translation:
         bounds, own = given.bounds[..., layout.source, :], of.base.n_rows
         none = np.zeros((n, of.nodes.own_nx - nx))
         tables = [each.bounds(site) for each in self._hidden[1] if each.bounds]
-        sides, of_rows = [], [prices[..., :own], *(extra.prices(site) for extra in self._draft.extras.values())]
+        sides: list[Array] = []
+        of_rows = [prices[..., :own], *(extra.prices(site) for extra in self._draft.extras.values())]
         for side, first in enumerate((0, k)):
             hidden = join(np.zeros((n, 0)), *(table[side] for table in tables))
             is_there = xp.abs(hidden) < NO_BOUND
@@ -237,7 +268,7 @@ class Translation:
         z, (bounds, prices, *_), stages = request.z(xp, self.layout.above, base), request.limits, self._is_stage
         parts = (base.inner, np.flatnonzero(stages)), (base.leaf, tree.leaves)
         values = [site.evaluate(f, z[..., nodes, :], request.params[..., nodes, :]) for f, nodes in parts if nodes.size]
-        values = xp.concat(values, axis=-2)[..., np.argsort(~stages, kind="stable").argsort(), :]
+        values = xp.concat(values, axis=-2)[..., self._by_role, :]
         costs = values[..., 0]
         if (soft := self._draft.soft_rows).size:
             bounded, k = z[..., self._of.rows.bounded], len(self._of.rows.bounded)
