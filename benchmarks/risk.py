@@ -11,7 +11,7 @@ import numpy as np
 import treeilqr as ti
 from treeilqr.examples import battery, pictures, reactive_highway
 
-TAILS, SEEDS, STEPS = (1, 0.5, 0.2, 0), range(100), 50
+TAILS, SEEDS, STEPS = (1, 0.5, 0.2, 0), range(60), 50
 IMAGES = Path(__file__).parent.parent / "docs"
 
 if __name__ == "__main__":

@@ -150,7 +150,8 @@ def test_jax_grad_of_a_native_model_that_is_rewritten(backend):
     keywords, _ = weighted(moves=[0, 1, 2, 4, 6], likelihood=lambda x, u, p: 1 + (p.weights[1] * x[1] - p.target) ** 2)
     loss, _ = loss_and_slopes(ti.Solver(ti.Problem(**keywords, autodiff="jax"), backend))
     _, expected = loss_and_slopes(ti.Solver(ti.Problem(**keywords), "numpy"))
-    found = jax.grad(loss, (0, 1))(jax.numpy.array([2.0, 0]), jax.numpy.array([1, 0.1]))
+    with jax.enable_x64(True):
+        found = jax.grad(loss, (0, 1))(np.array([2.0, 0]), np.array([1, 0.1]))
     assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-3)
 
 

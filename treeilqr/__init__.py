@@ -3,6 +3,7 @@
 from treeilqr import plot
 from treeilqr.backend import BackendError, LQRData
 from treeilqr.dompc.stand_in import from_do_mpc
+from treeilqr.exporting.package import export
 from treeilqr.lqr.solver import LQRSolution, LQRSolver
 from treeilqr.model.collocation import radau
 from treeilqr.model.definition import soft
@@ -36,6 +37,7 @@ __all__ = [
     "Tree",
     "cvar",
     "euler",
+    "export",
     "free",
     "from_do_mpc",
     "plot",

@@ -5,6 +5,7 @@ import importlib
 import importlib.metadata
 import importlib.util
 import inspect
+import shlex
 import sys
 import time
 from collections import Counter
@@ -27,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(f"{name:8} {reason or 'ready'}")
         return 0
     try:
-        return _run(options)
+        return _export(options) if options.command == "export" else _run(options)
     except (ValueError, ImportError, OSError) as error:
         print(f"treeilqr: {error}", file=sys.stderr)
         return 2
@@ -49,7 +50,21 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--seed", type=int, default=0, help="picks what the world does in closed loop")
     run.add_argument("--tail", type=float, help="the share of worst scenarios to plan for, on a highway or the battery")
     run.add_argument("--verbose", action="store_true", help="print each iteration")
+    export = commands.add_parser("export", help="write an example's controller as C")
+    export.add_argument("example", choices=NAMES, type=str.lower)
+    export.add_argument("folder", type=Path)
+    export.add_argument("--prefix", default="mpc", help="of the files, and of the names in the header")
+    export.add_argument("--dtype", default="float64", choices=("float64", "float32"))
+    export.add_argument("--real-time", action="store_true", help="one linearisation per step, as a rule")
     return parser
+
+
+def _export(options: argparse.Namespace) -> int:
+    problem = importlib.import_module(f"treeilqr.examples.{options.example}").make_problem()
+    solver = ti.Solver(problem, f"numpy:dtype={options.dtype}", options=ti.Options(real_time=options.real_time))
+    ti.export(ti.Controller(solver), options.folder, prefix=options.prefix)
+    print(f"wrote {options.folder}. Build it with: make -C {shlex.quote(str(options.folder))}")
+    return 0
 
 
 def _run(options: argparse.Namespace) -> int:

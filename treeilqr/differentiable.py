@@ -79,5 +79,7 @@ def _folded(planner: Planner, key: tuple[str, ...], slopes: Array, shape: tuple[
     """Summed over the places to which an argument of that shape was spread."""
     backend, size = planner.backend, math.prod(shape)
     places = planner.reader.spread(key[-1], key[0] == "params", np.arange(float(size)).reshape(shape), batch)
-    summed = SumInto(backend, places.ravel().astype(np.int64), size)(backend.xp.reshape(slopes, (-1,)))
-    return backend.xp.reshape(summed, shape)
+    targets = places.ravel().astype(np.int64)
+    if backend.is_traced(slopes):
+        return SumInto(backend, targets, size)(slopes.reshape(-1)).reshape(shape)
+    return backend.asarray(np.bincount(targets, backend.to_numpy(slopes).ravel(), size).reshape(shape))

@@ -30,7 +30,7 @@ from treeilqr.status import Status
 
 T = TypeVar("T")
 
-_PRICE_OF_VIOLATION = 1e4
+PRICE_OF_VIOLATION = 1e4
 """In scaled units it outweighs any cost."""
 
 
@@ -59,7 +59,7 @@ class Engine:
             crossing = Crossing(backend, self._kit, self._scaling)
             self._cross_in, self._cross_out = backend.jit(crossing.enter), backend.jit(crossing.leave)
         else:
-            run = self._fused(partial(self._whole_solve, is_real_time=False))
+            run = self._fused(partial(self.whole_solve, is_real_time=False))
             self._run_one, self._run_batch = backend.jit(run), backend.jit(backend.batched(run, structure.n_nodes))
 
     def once(self, key: Any, make: Callable[[], T]) -> T:
@@ -75,13 +75,13 @@ class Engine:
         if (self._watch and not is_real_time) or not self._is_fused:
             return None
         return self.once(
-            "step", lambda: self._fused(lambda *on: build(on[0], self._whole_solve(*on, is_real_time=is_real_time)))
+            "step", lambda: self._fused(lambda *on: build(on[0], self.whole_solve(*on, is_real_time=is_real_time)))
         )
 
     def solve(self, request: Request, began: float, tried: Answer | None = None, is_real_time: bool = False) -> Answer:
         """`tried` is the first try, if that has been made."""
         if is_real_time and not tried:
-            build = partial(self._whole_solve, is_real_time=True)
+            build = partial(self.whole_solve, is_real_time=True)
             run = self.once("real time", lambda: self.prepared.backend.jit(self._fused(build)))
             tried = self._run(run, *self.enter(request))
         return self._reviewed(request, tried or self.try_once(*self.enter(request), began), began)
@@ -107,7 +107,7 @@ class Engine:
         """The plan that violates the hard rows least, and is best among those; or `None` if that solve fails too."""
         guess = WarmStart(*failed.warm_start()[:2]) if failed.result.code == Status.INFEASIBLE else request.warm
         entry, scales = self.enter(request._replace(warm=guess))
-        answer = self.try_once(entry._replace(price=_PRICE_OF_VIOLATION), scales, began)
+        answer = self.try_once(entry._replace(price=PRICE_OF_VIOLATION), scales, began)
         if answer.result.code > Status.TIME_LIMIT:
             return None
         is_feasible = answer.result.violation <= self.prepared.options.tol
@@ -142,16 +142,17 @@ class Engine:
         fuse = backend.fuse_loop if backend.fuses_formulas and self._is_fused else partial(Backend.fuse_loop, backend)
         return fuse(build, self._kernels, self._lqr)
 
-    def _whole_solve(
+    def whole_solve(
         self, stage: Backend, kernels: NodeKernels, lqr: LQRKernel, *, is_real_time: bool
-    ) -> Callable[[Entry], Result]:
+    ) -> Callable[..., Result]:
+        """A function of an entry; and in real time, of `is_wanted` too if that may be false."""
         (_, model, _, rows, options, backend), kit = self.prepared, self._kit
         crossing, driver = Crossing(stage, kit, self._scaling), Driver(stage, kernels, lqr, options, kit)
         run: Callable[..., Ending] = driver.run
         if is_real_time:
             formulas = self.of_model(real_time, lambda: real_time.formulas(model, rows, backend.dtype))
             run = real_time.RealTime(stage, kernels, driver, options, kit, formulas).run
-        return lambda entry: crossing.leave(entry, run(*crossing.enter(entry)))
+        return lambda entry, *rest: crossing.leave(entry, run(*crossing.enter(entry), *rest))
 
     def _run(self, run: Callable[[Entry], Result], on_host: Entry, scales: Array) -> Answer:
         entry, kept = self.to_backend((on_host, scales))

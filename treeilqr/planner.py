@@ -79,6 +79,14 @@ class Planner:
         answer = answer._replace(outcome=answer.outcome._replace(given=given))
         return self.translation.with_view(asked.users, answer) if self.translation else answer
 
+    def param_sources(self) -> np.ndarray:
+        """For each parameter of each node of the plain problem, its place in the user's rows, or -1."""
+        declared, n = self.statement.params, self.statement.tree.n_nodes
+        is_free = [name in self.statement.choices.free for name, value in declared.items() for _ in range(value.size)]
+        places = np.where(is_free, -1, np.arange(n * len(is_free)).reshape(n, len(is_free)))
+        places = np.pad(places, ((0, 0), (0, self.nodes.n_params - len(is_free))), constant_values=-1)
+        return self.translation.spread(places) if self.translation else places
+
     def _without_free(self, params: Any) -> tuple[Any, np.ndarray]:
         declared = self.statement.choices.free
         if not (names := [name for name, value in params.items() if isinstance(value, Free) or name in declared]):

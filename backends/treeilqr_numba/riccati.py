@@ -14,6 +14,7 @@ import numpy as np
 from treeilqr.backend import LQRData, LQRResult, Structure, map_nested
 from treeilqr.codegen import (
     INDEX,
+    MOST_UNROLLED,
     NOT_FINITE,
     SOLVED,
     Code,
@@ -35,8 +36,6 @@ from treeilqr_numba.words import Argument, Words, native
 
 _TASK_NANOSECONDS = 8_000
 _MOST_TASKS_PER_THREAD = 8
-_MOST_UNROLLED = 48
-"""Beyond this `nx + nu`, code that is written out is slow to compile, and its matrices outgrow the stack."""
 
 _X0, _OUTCOMES, _SCRATCH, _FIELDS = range(4)
 """The places of the arguments. There is an outcome per segment, or in a batch per member."""
@@ -115,7 +114,7 @@ class CompiledRiccati:
 def _scratch_size(records: Records) -> int:
     """For each thread, with the widest vectors that there are."""
     nx, nu = records.plan.x.size, records.plan.u.size
-    return scratch_size(nx, nu, lanes=16) * (nx + nu > _MOST_UNROLLED)
+    return scratch_size(nx, nu, lanes=16) * (nx + nu > MOST_UNROLLED)
 
 
 def _write(records: Records, module: Module) -> None:

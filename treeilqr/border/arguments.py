@@ -80,12 +80,18 @@ class ArgumentReader:
 
     def admissible(self, u: np.ndarray, request: Request) -> np.ndarray:
         """The root input nearest to `u` within the hard rate bounds and, above all, the hard input bounds."""
-        nx, nu, limits = self._problem.nx, self._problem.nu, request.limits
+        nx, limits = self._problem.nx, request.limits
         if self._problem.rate_bounds is not None and np.isfinite(request.u_prev).all():
-            is_hard = limits.prices[0, self._rows.n_model - 2 * nu : self._rows.n_model] == math.inf
-            reach = np.where(is_hard, request.params[0, -2 * nu :], np.repeat([-math.inf, math.inf], nu))
-            u = np.clip(u, request.u_prev + reach[:nu], request.u_prev + reach[nu:])
+            u = np.clip(u, *request.u_prev + self.reach(request))
         return np.minimum(np.maximum(u, limits.lower[0, nx:]), limits.upper[0, nx:])
+
+    def reach(self, request: Request) -> np.ndarray:
+        """`(2, nu)`: the hard rate bounds of the root."""
+        nu, absent = self._problem.nu, np.repeat([-math.inf, math.inf], self._problem.nu)
+        if self._problem.rate_bounds is None:
+            return absent.reshape(2, nu)
+        is_hard = request.limits.prices[0, self._rows.n_model - 2 * nu : self._rows.n_model] == math.inf
+        return np.where(is_hard, request.params[0, -2 * nu :], absent).reshape(2, nu)
 
     def spread(self, name: str, is_param: bool, value: np.ndarray, batch: Batch) -> np.ndarray:
         """A parameter, `x0` or `u_prev` as a solve reads it, in full."""

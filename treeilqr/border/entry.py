@@ -46,7 +46,7 @@ class EntryMaker:
         self._backend, self._options, self._nx = backend, options, problem.nx
         nodes, n = model.nodes, problem.tree.n_nodes
         given = problem.given_scales
-        self._finder = ScaleFinder(prepared, is_fused) if options.adaptive else None
+        self.finder = ScaleFinder(prepared, is_fused) if options.adaptive else None
         self._zeros = np.zeros((n, nodes.nu)), np.zeros((n, nodes.nx)), np.zeros((n, rows.size))
         self._ones = np.ones((n, 1))
 
@@ -85,11 +85,11 @@ class EntryMaker:
 
     def _scales(self, xp: Any, request: Request) -> Array:
         kept = request.warm.scales
-        if self._finder is None:
+        if self.finder is None:
             return self._given
         if kept is not None and kept.shape[-1] == len(self._given):
-            return self._finder.with_given(xp, kept)
-        return self._finder(xp, request)
+            return self.finder.with_given(xp, kept)
+        return self.finder(xp, request)
 
     def _first_input(self, xp: Any, request: Request) -> Array:
         """Zero, which the formulas move inside its bounds. The published method has no scales to do that by."""

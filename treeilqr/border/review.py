@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from treeilqr.backend import Backend
 from treeilqr.backend.kernels import Array
 from treeilqr.border.answer import Answer
 from treeilqr.border.records import Entry, Request, Result, WarmStart
 from treeilqr.status import Status
 
-_MOST_TRIES = 3
-_UNSUITED_DECADES = 1
+MOST_TRIES = 3
+UNSUITED_DECADES = 1
 _LEAST_COST_SIZE, _MOST_REACH = 1e-3, 100.0
 """In scaled units."""
 
@@ -23,9 +24,13 @@ def is_doubted(request: Request, answer: Answer) -> Any:
         return False
     figures = result.code, result.cost_size, result.reach
     code, cost_size, reach = map(backend.to_numpy, figures) if result.x.ndim > 2 else figures
+    return raises_doubt(code, cost_size, reach, request.warm.scales is None)
+
+
+def raises_doubt(code: Any, cost_size: Any, reach: Any, has_new_scales: Any) -> Any:
     # A warm start that rests at its goal has no cost to speak of, and its scales have proved themselves.
-    is_dwarfed = (cost_size < _LEAST_COST_SIZE) & (request.warm.scales is None)
-    return (code > Status.TIME_LIMIT) | ((code == Status.CONVERGED) & is_dwarfed) | is_far(code, reach)
+    is_dwarfed = (cost_size < _LEAST_COST_SIZE) & has_new_scales
+    return (code > int(Status.TIME_LIMIT)) | ((code == int(Status.CONVERGED)) & is_dwarfed) | is_far(code, reach)
 
 
 def is_far(code: Any, reach: Any) -> Any:
@@ -41,20 +46,20 @@ def review(
 ) -> Answer:
     """The answer to believe. All the tries share `max_iterations`."""
     options, best, last = first.origin.options, first, first
-    for _ in range(_MOST_TRIES):
+    for _ in range(MOST_TRIES):
         if not is_doubted(request, last) or last.result.iterations >= options.max_iterations:
             break
         used = last.on_host(last.outcome.scales)
         for guess in _guesses(request, last):
             request = request._replace(warm=WarmStart(*guess))
             entry, scales = enter(request)
-            if np.abs(np.log10(scales / used)).max() > _UNSUITED_DECADES:
+            if np.abs(np.log10(scales / used)).max() > UNSUITED_DECADES:
                 break
         else:
             break
         new = solve(entry._replace(spent=float(last.result.iterations)), scales)
         last = new._replace(history=[*last.history, *new.history])
-        if _overrules(last.result, best.result, options.tol):
+        if overrules(Backend.scalars, last.result, best.result, options.tol):
             best = last
         elif best.result.code == Status.CONVERGED:
             break
@@ -75,10 +80,11 @@ def _without_noise(answer: Answer) -> tuple[Array, Array]:
     return np.where(np.abs(x) < eps * scales.x, 0, x), np.where(np.abs(u) < eps * scales.u, 0, u)
 
 
-def _overrules(new: Result, old: Result, tol: float) -> bool:
-    if old.code != Status.CONVERGED:
-        return new.code == Status.CONVERGED or old.code != Status.INFEASIBLE
+def overrules(s: Any, new: Any, old: Any, tol: float) -> Any:
+    """Whether a later try's result replaces an earlier one. `s` is a `Backend.scalars`."""
+    is_converged = new.code == int(Status.CONVERGED)
     # A try that is cut short can vouch for neither plan.
-    is_cut_short = new.code in (Status.MAX_ITERATIONS, Status.TIME_LIMIT)
-    is_cheaper = (new.code == Status.CONVERGED or new.violation <= tol) and new.cost < old.cost - tol * abs(old.cost)
-    return is_cut_short or is_cheaper
+    is_cut_short = (new.code == int(Status.MAX_ITERATIONS)) | (new.code == int(Status.TIME_LIMIT))
+    is_cheaper = (is_converged | (new.violation <= tol)) & (new.cost < old.cost - tol * s.maximum(old.cost, -old.cost))
+    after_failure = is_converged | (old.code != int(Status.INFEASIBLE))
+    return s.where(old.code == int(Status.CONVERGED), is_cut_short | is_cheaper, after_failure)

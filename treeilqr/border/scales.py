@@ -127,6 +127,7 @@ class ScaleFinder:
             measures = [compile(each.measure) if isinstance(each.measure, Tape) else each.measure for each in probes]
             return partial(self._find, xp, measures)
 
+        self._finder = finder
         is_taped = is_fused and all(isinstance(each.measure, Tape) for each in probes)
         self._compiled = backend.fuse_arrays(structure, lambda xp: finder(xp, xp.tape_kernel)) if is_taped else None
         self._on_host = finder(np, partial(tape_kernel, backend if backend.xp is np else NumpyBackend()))
@@ -143,9 +144,7 @@ class ScaleFinder:
     def __call__(self, xp: Any, request: Request) -> Array:
         """All the scales in one vector. The request has a guess."""
         batch, bounds = request.batch, self._bounds(xp, request.limits)
-        params, probed = request.params, self._probed_params
-        params = params if probed is None else xp.where(np.isnan(probed), params, probed)
-        arrays = (request.x0[..., None, :], *request.warm[:2], params, *bounds)
+        arrays = (request.x0[..., None, :], *request.warm[:2], request.params, *bounds)
         if batch:
             arrays = tuple(xp.broadcast_to(array, batch + array.shape[-2:]) for array in arrays)
         if xp is not np or self._compiled is None:
@@ -154,6 +153,10 @@ class ScaleFinder:
         scales = [self._compiled(*(np.ascontiguousarray(array, float) for array in member)) for member in members]
         return np.concatenate(scales) if batch else scales[0][0]
 
+    def staged(self, xp: Any, limits: Limits) -> Callable[..., Array]:
+        """The search within these limits, on a stand-in for NumPy: from `x0`, the guess and the parameters."""
+        return lambda *arrays: self._finder(xp, xp.tape_kernel)(*arrays, *map(xp.asarray, self._bounds(np, limits)))
+
     def _find(
         self, xp: Any, measures: Sequence[Any], x0: Array, x: Array, u: Array, params: Array, *rest: Array
     ) -> Array:
@@ -161,6 +164,8 @@ class ScaleFinder:
         bounds, (x, u) = _Bounds(*rest), (part.take(self._z_nodes, axis=-2) for part in (x, u))
         z = xp.concat([xp.where(self._is_root, x0, x), u.take(self._tables.inputs, axis=-1)], axis=-1)
         z = xp.minimum(xp.maximum(z, bounds.lower), bounds.upper)
+        if (probed := self._probed_params) is not None:
+            params = xp.where(np.isnan(probed), params, np.nan_to_num(probed))
         per_probe = [params[..., nodes, :] for nodes in self._param_nodes]
         own, mean = z[..., : self._n_edges, :].take(self._tables.own, axis=-1), self._means[0]
         gap = bounds.has_one_side * xp.abs(mean @ own - bounds.only_side)

@@ -7,7 +7,7 @@ from treeilqr.codegen.calls import CompiledNodeKernels, compiled_formula, operat
 from treeilqr.codegen.ir import Code, Module
 from treeilqr.codegen.kernel import Kernel, Links, Task
 from treeilqr.codegen.kernels.formula import tape_kernel
-from treeilqr.codegen.kernels.riccati import NOT_FINITE, SOLVED, Riccati, Stretch, lqr_result
+from treeilqr.codegen.kernels.riccati import MOST_UNROLLED, NOT_FINITE, SOLVED, Riccati, Stretch, lqr_result
 from treeilqr.codegen.kernels.riccati_node import scratch_size
 from treeilqr.codegen.numbers import Number
 from treeilqr.codegen.program import OVERWRITTEN_MESSAGE, HostProgram, Loaded, Program, aligned
@@ -22,6 +22,7 @@ __all__ = [
     "DOUBLE",
     "INDEX",
     "MOST_PASSES",
+    "MOST_UNROLLED",
     "NOT_FINITE",
     "NUMBER",
     "NUMBERS",

@@ -5,6 +5,7 @@ An elementwise result is only a recipe for its entries, until it has grown costl
 """
 
 import operator
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from types import SimpleNamespace
@@ -54,7 +55,7 @@ class Array:
         kept, (n_rows, n_columns), count = range(self.shape[axis])[part], self.shape, self.xp.stage.count
         if axis == -2:
             start = self.stored() + count(kept.start * n_columns * self.xp.stage.dtype.itemsize)
-            return self.xp.at(start, (len(kept), n_columns))
+            return self.xp.at(start, (len(kept), n_columns), owner=self.entry)
         first = count(kept.start)
         return Array(self.xp, (n_rows, len(kept)), lambda i, j: self.entry(i, first + j), self.cost)
 
@@ -89,7 +90,8 @@ class Arrays:
 
     def __init__(self, stage: Stage, structure: Structure) -> None:
         self.stage, self._code, self._structure = stage, stage.code, structure
-        self._memory, self._n_used = stage.zeros((0,)), 0
+        self._memory, self._taken = stage.zeros((0,)), dict[int, int]()
+        """From the first to the end of each block whose array lives."""
         code = self._code
         self.linalg = SimpleNamespace(solve=self._solve)
         self.abs = partial(self.apply, abs)
@@ -119,9 +121,10 @@ class Arrays:
 
         return call
 
-    def at(self, address: Value, shape: Any) -> Array:
+    def at(self, address: Value, shape: Any, owner: Any = None) -> Array:
+        """`owner` lives for as long as anything can read the entries."""
         start, width = address.pointer(self._code.real), self.stage.count(shape[1])
-        array = Array(self, shape, lambda i, j: start[i * width + j])
+        array = Array(self, shape, lambda i, j, _=owner: start[i * width + j])  # type: ignore[misc]
         array.address = address
         return array
 
@@ -185,9 +188,18 @@ class Arrays:
         self._code.call(name, *arguments)
 
     def _new(self, n_rows: int, n_columns: int) -> Array:
-        stage, offset, self._n_used = self.stage, self._n_used, self._n_used + n_rows * n_columns
-        stage.buffers[self._memory.buffer or 0] = Recipe((self._n_used,), stage.dtype)
-        return self.at(self._memory.address + stage.count(offset * stage.dtype.itemsize), (n_rows, n_columns))
+        """In the first gap that is wide enough. The code runs in the order of its writing, so what Python frees is free."""
+        stage, memory, size, offset = self.stage, self._memory.buffer or 0, max(n_rows * n_columns, 1), 0
+        for first, end in sorted(self._taken.items()):
+            if first - offset >= size:
+                break
+            offset = end
+        self._taken[offset] = offset + size
+        stage.buffers[memory] = Recipe((max(*stage.buffers[memory].shape, offset + size),), stage.dtype)
+        address = self._memory.address + stage.count(offset * stage.dtype.itemsize)
+        array = self.at(address, (n_rows, n_columns))
+        weakref.finalize(array.entry, self._taken.pop, offset)
+        return array
 
     def _pointer(self, array: Array) -> Pointer:
         return array.stored().pointer(self._code.real)

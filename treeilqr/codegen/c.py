@@ -1,7 +1,8 @@
 """Print a module as C99. CUDA is a dialect of this."""
 
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Container, Iterator, Sequence
 
 import numpy as np
 
@@ -17,18 +18,28 @@ class CPrinter:
     head = "#include <math.h>\n#include <stdint.h>\n#include <string.h>\n\ntypedef long long Index;\n"
     private = "static"
     infinity, address_bits = "INFINITY", "uintptr_t"
+    prefix = ""
+    """Of the names of functions and tables, so that one file can hold several modules."""
+    _own_functions: Container[str] = ()
 
     def module(self, module: Module) -> str:
-        tables = []
-        for (kind, numbers), name in module.tables.items():
-            content = ", ".join(self.literal(number, kind) for number in numbers)
-            tables.append(f"{self.private} const {self.type(kind)} table{name}[] = {{{content}}};")
-        functions = module.functions.values()
-        prototypes = [f"{self._signature(code)};" for code in functions]
-        return "\n".join([self.head, *tables, *prototypes, *map(self.function, functions)])
+        functions = list(map(self.function, module.functions.values()))
+        used = set(re.findall(rf"\b{self.prefix}table\d+", "".join(functions)))
+        tables = [
+            f"{self.private} const {self.type(kind)} {name}[] = {{{self._content(numbers, kind)}}};"
+            for (kind, numbers), number in module.tables.items()
+            if (name := f"{self.prefix}table{number}") in used
+        ]
+        return "\n".join(
+            [self.head, *tables, *(f"{self._signature(code)};" for code in module.functions.values()), *functions]
+        )
 
     def function(self, code: Code) -> str:
-        return "\n".join(["", f"{self._signature(code)} {{", *self.block(code.operations()), "  return 0;", "}"])
+        self._own_functions = code.module.functions
+        return "\n".join(["", f"{self._signature(code)} {{", *self.body(code), "  return 0;", "}"])
+
+    def body(self, code: Code) -> list[str]:
+        return self.block(code.operations())
 
     def block(self, block: Block) -> list[str]:
         return [f"  {line}" for value in block for line in self.statement(value)]
@@ -41,7 +52,7 @@ class CPrinter:
             case "variable" | "array", *size:
                 yield from self.declaration(value, *size)
             case "store", base, index, stored:
-                yield f"{self._place(base, index)} = {spell(stored)};"
+                yield f"{self.place(base, index)} = {spell(stored)};"
             case "if", condition, if_true, if_false:
                 yield from (f"if ({spell(condition)}) {{", *self.block(if_true))
                 yield from ("} else {", *self.block(if_false), "}") if if_false else "}"
@@ -56,10 +67,10 @@ class CPrinter:
             case "return", result:
                 yield f"return {spell(result)};"
             case _:
-                yield self.assignment(value, self._expression(value))
+                yield self.assignment(value, self.expression(value))
 
     def declaration(self, value: Value, size: int | None = None) -> Iterator[str]:
-        yield f"{_ELEMENTS[value.type.element]} v{value.number}{f'[{size}]' if size else ''};"
+        yield f"{self.type(Type(*value.type[:2]))} v{value.number}{f'[{size}]' if size else ''};"
 
     def assignment(self, value: Value, expression: str) -> str:
         return f"{self.type(value.type)} const {self.spell(value)} = {expression};"
@@ -68,7 +79,7 @@ class CPrinter:
         if value.operation == "constant":
             return self.literal(value.operands[0], value.type)
         if value.operation == "table":
-            return f"(({self.type(value.type)})table{value.operands[0]})"
+            return f"(({self.type(value.type)}){self.prefix}table{value.operands[0]})"
         return f"(&{self.name(value)})" if value.operation == "variable" else self.name(value)
 
     def name(self, value: Value) -> str:
@@ -88,18 +99,21 @@ class CPrinter:
             text = ("0 * " if math.isnan(number) else "-" * (number < 0)) + self.infinity
         return f"({text})" if text[0] == "-" or " " in text else text
 
+    def _content(self, numbers: Sequence[float], kind: Type) -> str:
+        return ", ".join(self.literal(number, kind) for number in numbers)
+
     def _signature(self, code: Code) -> str:
         parameters = ", ".join(f"{self.type(value.type)} {self.spell(value)}" for value in code.parameters)
-        return f"{'' if code.is_exported else self.private} Index {code.name}({parameters or 'void'})".lstrip()
+        return f"{'' if code.is_exported else self.private} Index {self.prefix}{code.name}({parameters or 'void'})".lstrip()
 
-    def _place(self, base: Value, index: Value) -> str:
+    def place(self, base: Value, index: Value) -> str:
         return self.name(base) if base.operation == "variable" else f"{self.spell(base)}[{self.spell(index)}]"
 
-    def _expression(self, value: Value) -> str:
+    def expression(self, value: Value) -> str:
         spell, kind = self.spell, self.type(value.type)
         match value.parts:
             case "load", base, index:
-                return self._place(base, index)
+                return self.place(base, index)
             case "offset", base, index:
                 return f"{spell(base)} + {spell(index)}"
             case "negative", a:
@@ -113,7 +127,7 @@ class CPrinter:
             case "math", name, *arguments:
                 return f"{name}{'f' * (kind == 'float')}({', '.join(map(spell, arguments))})"
             case "call", str(name), *arguments:
-                return f"{name}({', '.join(map(spell, arguments))})"
+                return f"{self.prefix * (name in self._own_functions)}{name}({', '.join(map(spell, arguments))})"
             case operator, a, b if not operator.isidentifier():
                 return f"{spell(a)} {operator} {spell(b)}"
         raise NotImplementedError(f"C has no operation {value.operation!r}")

@@ -12,7 +12,7 @@ The operations on numbers are in values.py. Those added here are:
 """
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -54,9 +54,9 @@ class Code(Recorder):
         self._body = self.block
         self._shared: dict[str, Pointer] = {}
 
-    def operations(self) -> Block:
+    def operations(self, without: Container[Value] = ()) -> Block:
         """All that has an effect, and all that this needs."""
-        return _pruned([*self._entry, *self._body], set())
+        return _pruned([*self._entry, *self._body], set(), without)
 
     def once(self, name: str, make: Callable[[], Pointer]) -> Pointer:
         """Memory that the whole function shares."""
@@ -149,14 +149,14 @@ class Code(Recorder):
                 yield tuple(row[column] for column in range(len(rows[0])))
 
 
-def _pruned(block: Block, needed: set[Value]) -> Block:
+def _pruned(block: Block, needed: set[Value], without: Container[Value]) -> Block:
     kept = []
     for value in reversed(block):
-        if value in needed or value.operation not in _WITHOUT_EFFECT:
+        if value in needed or (value.operation not in _WITHOUT_EFFECT and value not in without):
             for operand in value.operands:
                 if type(operand) is Value:
                     needed.add(operand)
                 elif type(operand) is list:
-                    operand[:] = _pruned(operand, needed)
+                    operand[:] = _pruned(operand, needed, without)
             kept.append(value)
     return kept[::-1]

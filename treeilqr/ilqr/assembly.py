@@ -1,7 +1,7 @@
 """Put together what a driver works with: kernels, formulas and constant arrays."""
 
 from functools import cache, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from treeilqr.ilqr import penalty
 from treeilqr.ilqr.audit import audit_formula
 from treeilqr.ilqr.keeping import Keeping, Layout, keeping, shaking
 from treeilqr.ilqr.node_kernels import ArrayKernels
+from treeilqr.ilqr.repair import hessian_blocks
 from treeilqr.ilqr.rows import Rows
 from treeilqr.model.calls import TRACING
 from treeilqr.model.formulas import scalar_tape
@@ -78,20 +79,23 @@ def node_kernels(backend: Backend, structure: Structure, model: Model, rows: Row
     tapes = [function for function in (model.dynamics, model.inner, model.leaf) if isinstance(function, TapedFunction)]
     if not tapes or (any(pair.derivatives.routines for pair in tapes) and not backend.runs_routines):
         return default
-    dynamics, inner, leaf = tapes
-    program = NodeProgram(
+    return backend.node_kernels(node_program(structure, model, rows, exact), default)
+
+
+def node_program(structure: Structure, model: Any, rows: Rows, exact: bool) -> NodeProgram:
+    """Of a model that has tapes."""
+    return NodeProgram(
         structure,
         model.n_params,
-        dynamics,
-        inner,
-        leaf,
+        model.dynamics,
+        model.inner,
+        model.leaf,
         rows.is_equality,
         rows.bounded,
-        default.blocks,
+        hessian_blocks(model, exact),
         *_penalty_tapes(),
         exact,
     )
-    return backend.node_kernels(program, default)
 
 
 @cache

@@ -27,7 +27,7 @@ class Driver:
         if options.adaptive:
             self._shake = backend.formula_kernel(kit.structure, kit.shaking)
 
-    def run(self, instance: Instance, start: Start, limit: int | None = None) -> Ending:
+    def run(self, instance: Instance, start: Start, limit: Scalar = None) -> Ending:
         """`limit` replaces `max_iterations`. A backend with a clock keeps to the deadline."""
         backend, s, first = self._backend, self._backend.scalars, self.init(instance, start)
         is_timed = self._options.max_seconds is not None and backend.clock is not None
@@ -39,7 +39,7 @@ class Driver:
             is_late = (backend.clock() >= deadline) & (state.progress.iterations > 0)
             return self.step(instance, start, state._replace(is_late=is_late))
 
-        first = first if limit is None else first._replace(limit=float(limit))
+        first = first if limit is None else first._replace(limit=limit)
         return self.ending(instance, backend.while_loop(lambda state: s.logical_not(self.done(state)), step, first))
 
     def iterate(self, instance: Instance, start: Start, first: State) -> State:

@@ -54,7 +54,7 @@ class ArrayKernels:
         self._structure, self._rows = structure, rows
         self._dynamics = differentiated(backend, model.dynamics)
         self._node = NodeFunction(backend, structure, model)
-        self.blocks = hessian_blocks(model, exact)
+        self._model = model
         self._parent = Take(backend, structure.parents[1:])
         self._bounded = backend.constant(rows.bounded)
         self._select = backend.constant(np.eye(self._nz)[rows.bounded])
@@ -70,7 +70,7 @@ class ArrayKernels:
     @cached_property
     def _deficit(self) -> Deficit:
         """Made when it is needed, as is the next, since a plugin may replace these kernels."""
-        return Deficit(self._backend, self.blocks)
+        return Deficit(self._backend, hessian_blocks(self._model, self._exact))
 
     @cached_property
     def _sum_children(self) -> SumInto:

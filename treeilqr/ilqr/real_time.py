@@ -68,9 +68,12 @@ class RealTime:
         self._limit = min(formulas.most_iterations, options.max_iterations)
         self._evaluate = formulas.evaluate and backend.formula_kernel(kit.structure, formulas.evaluate)
 
-    def run(self, instance: Instance, start: Start) -> Ending:
+    def run(self, instance: Instance, start: Start, is_wanted: Scalar = True) -> Ending:
+        """If it is not wanted, the solve is a whole one. So a program that needs both holds the driver once."""
+
         def ordinary() -> Ending:
-            return self._driver.run(instance, start, self._limit)
+            limit = self._backend.scalars.where(is_wanted, float(self._limit), float(self._options.max_iterations))
+            return self._driver.run(instance, start, limit)
 
         # A kink needs the line search, and so does the corner between the worst scenarios and the others.
         if self._kit.rounding or self._kit.with_smoothing or not self._options.max_iterations:
@@ -84,7 +87,7 @@ class RealTime:
         direction = last.policy.direction._replace(u=last.du)
         search = self._line_search(free, state, model, direction, self._kernels.slopes(free, model.lqr, direction))
         ending, n_surprises = self._ending(instance, state, model, direction, last)
-        is_good = model.finite & last.is_solved & (search.step > 0) & (n_surprises == 0)
+        is_good = is_wanted & model.finite & last.is_solved & (search.step > 0) & (n_surprises == 0)
         return self._backend.cond(is_good, lambda: ending, ordinary)
 
     def _within_bounds(self, instance: Instance, state: State, model: Linearisation) -> _Pass:

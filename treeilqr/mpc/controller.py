@@ -40,6 +40,14 @@ class _Memory(NamedTuple):
         )
 
 
+def has_failed(result: Any, tol: float) -> Any:
+    """A solve that stalls at a feasible plan has not."""
+    is_unusable = (
+        (result.code != int(Status.STALLED)) | (result.violation > tol) | (result.violation != result.violation)
+    )
+    return (result.code > int(Status.TIME_LIMIT)) & is_unusable
+
+
 class Controller:
     """Warm-start each solve from the last plan, and steer on when a solve fails.
 
@@ -163,8 +171,7 @@ class Controller:
         return self._u_prev.copy()
 
     def _has_failed(self, answer: Answer) -> bool:
-        status, is_feasible = answer.result.code, answer.result.violation <= self.solver.options.tol
-        return status > Status.TIME_LIMIT and not (status == Status.STALLED and is_feasible)
+        return has_failed(answer.result, self.solver.options.tol)
 
     def _solve(
         self,

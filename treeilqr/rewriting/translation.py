@@ -199,14 +199,31 @@ class Translation:
         is_input, is_state = (xp.any(part != 0, axis=-1) for part in (u[..., : self._of.base.nu], x))
         return xp.any((is_input & ~counts[..., deciding]) | (is_state & ~counts[..., deciding[above]]), axis=-1)
 
+    def spread(self, places: np.ndarray) -> np.ndarray:
+        """A table like the user's parameters, in each place of the plain problem's that copies those; and else -1."""
+        table = np.full((self.layout.tree.n_nodes, self._of.nodes.n_params), -1)
+        for columns, sources in self._copies():
+            table[:, columns] = places[sources]
+        return table
+
+    def guessed_states(self) -> tuple[range, range]:
+        """Those of a cold start that `risk.disturbed_guess` moves, and those that go with the guess's likelihoods."""
+        states, every = self._draft.states, range(self._of.nodes.own_nx)
+        odds = every[self._draft.places(states, "odds")] if "odds" in states else range(0)
+        return range(self._of.base.own_nx * (self._choices.tail < 1)), odds
+
+    def _copies(self) -> list[tuple[slice, np.ndarray]]:
+        """The columns that hold the user's parameters, and the user's node from which each row has them."""
+        source, columns = self.layout.source, self._draft.columns
+        sources = {"params": source, "parent's params": source[np.maximum(self.layout.tree.parents, 0)]}
+        return [(self._draft.places(columns, name), nodes) for name, nodes in sources.items() if name in columns]
+
     def pull_back(self, xp: Any, slopes: Array) -> Array:
         """From the slopes in the plain problem's parameters to those in the user's."""
-        layout, columns, backend = self.layout, self._draft.columns, NumpyBackend() if xp is np else self._backend
-        sources = {"params": layout.source, "parent's params": layout.source[np.maximum(layout.tree.parents, 0)]}
-        names = [name for name in sources if name in columns]
-        rows = xp.concat([slopes[..., self._draft.places(columns, name)] for name in names], axis=-2)
+        layout, copies, backend = self.layout, self._copies(), NumpyBackend() if xp is np else self._backend
+        rows = xp.concat([slopes[..., columns] for columns, _ in copies], axis=-2)
         if (xp is np) not in self._sums:
-            self._sums[xp is np] = SumInto(backend, np.concatenate([sources[name] for name in names]), len(layout.real))
+            self._sums[xp is np] = SumInto(backend, np.concatenate([nodes for _, nodes in copies]), len(layout.real))
         return xp.moveaxis(self._sums[xp is np](xp.moveaxis(rows, -2, 0)), 0, -2)
 
     def _site(self, xp: Any, request: Request, chosen: Array = None) -> Site:

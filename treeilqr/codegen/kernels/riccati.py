@@ -13,6 +13,8 @@ from treeilqr.codegen.values import Pointer, Type, Value
 
 SOLVED, NOT_FINITE = -1, -2
 """The outcome of a solve, unless that is the node which is not convex."""
+MOST_UNROLLED = 48
+"""Beyond this `nx + nu`, code that is written out is slow to compile, and its matrices outgrow the stack."""
 
 
 class Stretch(NamedTuple):
