@@ -34,9 +34,12 @@ class Fit:
     """Equation `e` is `log(size[e]) + powers[e] @ log(scales) = 0`. Vectors are rows: `(..., 1, length)`."""
 
     def __init__(self, powers: np.ndarray, trusts: np.ndarray, groups: np.ndarray) -> None:
-        self._powers, self._transposed = powers, np.ascontiguousarray(powers.T)
+        self._powers = powers
         self._below, self._above = np.ascontiguousarray(trusts.T)
-        self._groups, self._members = groups, 1.0 * (groups[:, None] == np.arange(groups.max() + 1))
+        # The equations that are alone in their groups need no count, so they share an empty column.
+        shared = np.flatnonzero(np.bincount(groups) > 1)
+        self._members = 1.0 * (groups[:, None] == np.append(-1, shared))
+        self._groups = np.argmax(self._members, axis=1)
         self._ridge = _RIDGE * np.eye(powers.shape[1])
 
     def __call__(self, xp: Any, sizes: Array, n_passes: int, credit: Array = 1.0) -> Array:
@@ -48,16 +51,16 @@ class Fit:
         for _ in range(n_passes):
             weights = below
             if logs is not None:
-                errors = logs @ self._transposed + offsets
+                errors = (self._powers @ logs.mT).mT + offsets
                 weights = xp.where(errors > 0, above, below) / xp.maximum(xp.abs(errors), 1)
-            weighted = self._transposed * weights
+            weighted = (self._powers * weights.mT).mT
             logs = -xp.linalg.solve(weighted @ self._powers + self._ridge, weighted @ offsets.mT).mT
         return logs
 
     def without_noise(self, xp: Any, sizes: Array, credit: Array) -> Array:
         """Least squares, which one wild size would spoil. So what rounding has left of a zero is dropped."""
         logs = self(xp, sizes, 1, credit)
-        is_noise = (sizes > 0) & (sizes * xp.exp(logs @ self._transposed) < _NOISE)
+        is_noise = (sizes > 0) & (sizes * xp.exp((self._powers @ logs.mT).mT) < _NOISE)
         if xp is np and not is_noise.any():
             return logs
         return self(xp, xp.where(is_noise, 0, sizes), 1, credit)

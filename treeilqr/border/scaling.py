@@ -129,10 +129,11 @@ def _leaving(model: Model, rows: Rows, keeps_inputs: bool) -> Formula:
         ca.fabs(row) if is_equality else ca.fmax(row, 0)
         for row, is_equality in zip(g.elements(), rows.is_equality, strict=True)
     )
-    excess, is_hard = excess * scales.rows, prices == ca.inf
+    units = ca.if_else(ca.DM(1.0 * rows.has_units), column([scales.rows, scales.x]), 1)
+    excess, is_hard = excess * units[: rows.size], prices == ca.inf
     cost = cost + ca.dot(ca.if_else(is_hard, 0, prices), excess)
     excess = ca.if_else(is_hard, excess, 0)
-    violation = ca.mmax(column([excess, ca.fabs(defects) * scales.x]))
+    violation = ca.mmax(column([excess, ca.fabs(defects) * units[rows.size :]]))
     moves = ca.fabs(column([x[:nx], u]) - guess * column([scales.per_x[:nx], scales.per_u]))
     reach = ca.mmax(column([ca.if_else(is_root, 0, moves[:nx]), ca.if_else(is_leaf, 0, moves[nx:])]))
     return writer.formula(

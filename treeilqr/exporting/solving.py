@@ -10,11 +10,12 @@ import numpy as np
 from treeilqr.border import review
 from treeilqr.border.entry import warm_numbers
 from treeilqr.border.records import Entry
-from treeilqr.codegen import Arrays, CompiledNodeKernels, Machine, Module, tape_kernel
+from treeilqr.codegen import Arrays, CompiledNodeKernels, Machine, Module, Type, tape_kernel
 from treeilqr.codegen.c_program import CRiccati
 from treeilqr.exporting.memory import Procedure, Slot, Workspace
 from treeilqr.ilqr.assembly import node_program
 from treeilqr.planner import Planner
+from treeilqr.rewriting.moves import deciders
 from treeilqr.status import Status
 
 _FIGURES = "cost", "violation", "penalty", "smoothing", "cost_size", "reach", "code", "iterations"
@@ -43,7 +44,7 @@ class Found(NamedTuple):
 
 
 class Solving:
-    """It writes the procedures `cold_guess`, `find_scales`, `attempt` and `solve`, which talk through slots."""
+    """It writes the procedures `cold_guess`, `guess`, `find_scales`, `attempt` and `solve`, which talk through slots."""
 
     def __init__(self, planner: Planner, machine: Machine) -> None:
         self.planner, self.prepared = planner, planner.engine.prepared
@@ -73,6 +74,8 @@ class Solving:
             memory.slot() for _ in range(5)
         )
 
+        self.has_guess = memory.slot()
+
         begins = memory.size
         self._write_attempt(self.procedure("attempt"))
         # The search and the solver never run together, so they share their memory.
@@ -80,6 +83,7 @@ class Solving:
         memory.size = max(memory.size, self._write_search(begins))
         self._write_find_scales(self.procedure("find_scales"))
         self._write_cold_guess(self.procedure("cold_guess"))
+        self._write_guess(self.procedure("guess", *[Type(dtype.name).address] * 2))
         self._write_solve(self.procedure("solve"))
 
     def procedure(self, name: str, *parameters: Any) -> Procedure:
@@ -169,12 +173,33 @@ class Solving:
         for node in stage.code.range(0, n):
             for index in stage.code.range(0, n_users):
                 stage.set_entry(x, node * nx + index, stage.entry(self.x0, index))
-        if self.planner.translation:
-            self._roll_out(stage, self.planner.translation.layout.is_real, self.planner.translation.guessed_states())
+        self.roll_out(stage, is_default=True)
         self.start_cold(stage)
 
-    def _roll_out(self, stage: Procedure, is_real: np.ndarray, states: tuple[range, range]) -> None:
-        """The first states are one step on from `x0`. The second follow the dynamics from the root."""
+    def _write_guess(self, stage: Procedure) -> None:
+        """The user's own, for the next step."""
+        layout, users = self.planner.layout, self.planner.statement
+        stage.code.is_exported = True
+        stage[self.guess[0]], stage[self.guess[1]], stage[self.has_guess] = 0, self.constant(self._cold.u), 1
+        sources = (
+            layout.place,
+            np.where(layout.is_stage | layout.is_poll, deciders(users.tree, users.choices.moves)[layout.place], -1),
+        )
+        for slot, given, rows, size in zip(self.guess, stage.arguments, sources, (users.nx, users.nu), strict=False):
+            table = stage.code.table(rows.tolist())
+            for node in stage.code.range(0, slot.shape[0]):
+                with stage.code.when(table[node] >= 0):
+                    for index in stage.code.range(0, size):
+                        stage.set_entry(
+                            slot, node * slot.shape[1] + index, stage.number(given[table[node] * size + index])
+                        )
+
+    def roll_out(self, stage: Procedure, is_default: bool) -> None:
+        """The states that a rewriting guesses: the first one step on from `x0`, the second along the whole tree."""
+        if self.planner.translation is None:
+            return
+        (moved, odds), is_real = self.planner.translation.guessed_states(), self.planner.layout.is_real
+        states = moved if is_default else range(0), odds
         (_, model, structure, *_), (x, u, *_), s, code = self.prepared, self.guess, stage.scalars, stage.code
         nodes: Any = model.nodes
         z, params, following = (

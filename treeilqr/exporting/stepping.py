@@ -70,6 +70,14 @@ class Stepping(Solving):
     def _write_decide(self, stage: Procedure) -> None:
         """As `Controller._solve`."""
         s, options = stage.scalars, self.prepared.options
+        with stage.when(stage[self.has_guess]):
+            stage[self.has_guess] = 0
+            for index in stage.code.range(0, self.planner.statement.nx):
+                stage.set_entry(self.guess[0], index, stage.entry(self.x0, index))
+            self.roll_out(stage, is_default=False)
+            self.start_cold(stage)
+            stage.call("solve")
+            stage.code.leave()
         is_real_time = stage[self._is_sound] & options.real_time
         is_warm = stage[self._has_plan] & (s.logical_not(stage[self._has_jumped]) | is_real_time)
         with stage.when(is_warm):

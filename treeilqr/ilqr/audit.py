@@ -47,7 +47,7 @@ def audit_formula(model: Model, rows: Rows) -> Formula:
     soft_costs = ca.if_else(is_hard, 0, caps) * excess
     slack = ca.if_else(is_hard, ca.fabs(multipliers * g), ca.fabs(soft_costs - multipliers * g))
     gap = ca.sum1(slack) + ca.sum1(ca.fabs(costates * defects)) + weight * ca.fabs(cost - rounded_cost)
-    scales = ca.fmax(scales, _MOST_FLATTERY)
+    scales = ca.fmax(scales * ca.DM(1.0 * rows.has_units), _MOST_FLATTERY)
     needs = ca.if_else((violations * scales > tol) * (violations > rounding), scales / tol, 0)
     sums = ca.sum1(violations > tol), gap, weight * ca.fabs(cost) + ca.sum1(soft_costs)
     return writer.formula(sums=sums, maxima=[ca.mmax(needs)])

@@ -15,6 +15,7 @@ from treeilqr.backend import (
     Slopes,
 )
 from treeilqr.backend.kernels import Array, Scalar
+from treeilqr.ilqr.assembly import Kit
 from treeilqr.ilqr.keeping import Keeper
 from treeilqr.ilqr.line_search import LineSearch
 from treeilqr.ilqr.state import Policy, Progress, State
@@ -38,6 +39,9 @@ class _Damping(NamedTuple):
 _SCALED = _Damping(tiny_step=0.1, first=1e-3, growth=10, of_inputs=1, standing=1e-10)
 # Without scales, inputs come in any units, so they are damped mostly through their effect on the states.
 _UNSCALED = _Damping(tiny_step=0.01, first=1e-4, growth=100, of_inputs=1e-6, standing=0)
+
+# Outside the tail of a risk whole scenarios are flat, and rounding errors would steer them.
+_AT_RISK = _SCALED._replace(standing=1e-7)
 
 _GROWTH_AFTER_NO_STEP = 100
 _LEAST_DAMPING, _MOST_DAMPING = 1e-8, 1e18
@@ -80,17 +84,11 @@ class Moved(NamedTuple):
 
 class Newton:
     def __init__(
-        self,
-        backend: Backend,
-        kernels: NodeKernels,
-        lqr: LQRKernel,
-        options: Options,
-        zero_state: Array,
-        keeper: Keeper | None,
+        self, backend: Backend, kernels: NodeKernels, lqr: LQRKernel, options: Options, kit: Kit, keeper: Keeper | None
     ) -> None:
         self._backend, self._kernels, self._lqr, self._options = backend, kernels, lqr, options
-        self._zero_state, self._keeper = zero_state, keeper
-        self._damping = _SCALED if options.adaptive else _UNSCALED
+        self._zero_state, self._keeper = kit.root_state, keeper
+        self._damping = _UNSCALED if not options.adaptive else _AT_RISK if kit.with_smoothing else _SCALED
         self._line_search = LineSearch(backend, kernels, options, keeper)
 
     def damping(self, progress: Progress) -> tuple[Scalar, Scalar]:

@@ -35,6 +35,10 @@ class Rows:
         self.uses_state = np.concatenate([nodes.uses_state, *[self.bounded < nx] * 2])
         self.is_input_bound = np.concatenate([np.zeros(self.n_model, dtype=bool), *[self.bounded >= nx] * 2])
 
+        like_cost = np.zeros(nodes.nx + nu + self.n_model, bool) if nodes.is_like_cost is None else nodes.is_like_cost
+        self.has_units = ~like_cost[np.append(self.scale_places, np.arange(nodes.nx))]
+        """Per row and then per defect, whether its violation counts in the user's units, and not just in scaled ones."""
+
     def holds(self, is_leaf: np.ndarray) -> np.ndarray:
         """`(n_nodes, n_rows)`. No input can change a row that does not depend on `u` at the root."""
         holds = (is_leaf[:, None] & self.at_leaves) | (~is_leaf[:, None] & self.at_inner_nodes)

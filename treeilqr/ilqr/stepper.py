@@ -27,7 +27,7 @@ class Stepper:
         self._backend, self._kernels, self._options = backend, kernels, options
         self.outer, self.rounder = OuterLoop(backend, options), Rounder(backend, kit, options)
         self.keeper = Keeper(backend, kit.structure, kit.keeping, kit.rest) if options.adaptive else None
-        self.newton = Newton(backend, kernels, lqr, options, kit.root_state, self.keeper)
+        self.newton = Newton(backend, kernels, lqr, options, kit, self.keeper)
         self._judge = Judge(backend, kit, self.rounder, options)
         self._takes_negligible = _has_parameter(kernels.linearise, "negligible")
         self._large_costate = _LARGE_COSTATE[backend.dtype.name]

@@ -36,6 +36,10 @@ void ${prefix}_default_params(${prefix}_real *params) {
   }
 }
 
+void ${prefix}_guess(${prefix}_workspace *workspace, const ${prefix}_real *x, const ${prefix}_real *u) {
+  guess((Index)workspace, (${prefix}_real *)x, (${prefix}_real *)u);
+}
+
 ${prefix}_report ${prefix}_step(${prefix}_workspace *workspace, const ${prefix}_real *x, const ${prefix}_real *params, ${prefix}_real *u) {
   double figures[3] = {0, 0, 0};
   ${prefix}_report report;

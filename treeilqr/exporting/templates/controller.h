@@ -44,6 +44,9 @@ void ${prefix}_reset(${prefix}_workspace *workspace);
 /* Fill all the rows of parameters with the problem's defaults. */
 void ${prefix}_default_params(${prefix}_real *params);
 
+/* The next step starts from this guess, not from its own. x and u each have a row for every node. */
+void ${prefix}_guess(${prefix}_workspace *workspace, const ${prefix}_real *x, const ${prefix}_real *u);
+
 /* From the measured state x to the input u, which is always finite and within its hard bounds.
  * With params NULL, every node has the defaults. */
 ${prefix}_report ${prefix}_step(${prefix}_workspace *workspace, const ${prefix}_real *x, const ${prefix}_real *params, ${prefix}_real *u);
