@@ -15,6 +15,8 @@ from treeilqr.model.scaled import Model
 
 _MOST_FLATTERY = 10.0
 """A scale that was found at the guess may be this much too large for the plan, and still be kept."""
+_WITHOUT_UNITS = 100.0
+"""Scenarios at the edge of a risk's tail must cost the same to `tol` over this, or the inputs would be rough."""
 
 
 class Audit(NamedTuple):
@@ -43,11 +45,12 @@ def audit_formula(model: Model, rows: Rows) -> Formula:
     bound_scales = z_scale[rows.bounded.tolist()]
     scales = column([1 / part(params, model.columns.per_row), bound_scales, bound_scales, z_scale[:nx]])
     excess, is_hard = ca.fmax(g, -ca.DM(1.0 * rows.is_equality) * g), caps >= KEPT
-    violations = column([ca.if_else(is_hard, excess, 0), ca.fabs(defects)])
+    is_level = (multipliers > 0) * (multipliers < caps) * ca.DM(1.0 * ~rows.has_units[: rows.size])
+    violations = column([ca.if_else(is_level, ca.fabs(g), ca.if_else(is_hard, excess, 0)), ca.fabs(defects)])
     soft_costs = ca.if_else(is_hard, 0, caps) * excess
     slack = ca.if_else(is_hard, ca.fabs(multipliers * g), ca.fabs(soft_costs - multipliers * g))
     gap = ca.sum1(slack) + ca.sum1(ca.fabs(costates * defects)) + weight * ca.fabs(cost - rounded_cost)
-    scales = ca.fmax(scales * ca.DM(1.0 * rows.has_units), _MOST_FLATTERY)
+    scales = ca.fmax(ca.if_else(ca.DM(1.0 * rows.has_units), scales, _WITHOUT_UNITS), _MOST_FLATTERY)
     needs = ca.if_else((violations * scales > tol) * (violations > rounding), scales / tol, 0)
     sums = ca.sum1(violations > tol), gap, weight * ca.fabs(cost) + ca.sum1(soft_costs)
     return writer.formula(sums=sums, maxima=[ca.mmax(needs)])
