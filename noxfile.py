@@ -1,5 +1,6 @@
 """`nox` runs the everyday checks. `nox --list` shows the rest."""
 
+import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -8,6 +9,8 @@ import nox
 
 nox.options.sessions = ["lint", "types", "tests(numpy)", "tests(numba)", "tests(strict)"]
 nox.options.reuse_venv = "yes"
+# Compiling every module of every package would be most of each install.
+os.environ.setdefault("PIP_COMPILE", "0")
 
 EXTRAS = {"numpy": "test", "numba": "test,numba,dask", "strict": "test", "jax": "test,jax"}
 # Test processes already fill the cores, and a BLAS pool in each would only spin.
@@ -86,10 +89,10 @@ def main_job_and_tests(session):
     picture = Path(session.create_tmp()).resolve() / "plan.png"
     session.run("python", "--version")
     session.run("treeilqr", "run", "intersection", "--backend", "numba", "--plot", picture)
-    # The large collections of problems test the method, which is the same on every Python.
-    collections = "test_applications or many_kinds or textbook_problem or units_barely or kinks_domains"
-    collections += " or test_do_mpc or test_structured_models or test_tables"
-    pytest(session, "--backend", "numba", "-k", f"not ({collections})")
+    # The other files test the method and the code that it generates, which are the same on every Python.
+    names = "arguments cli conformance controller docs lqr numba parallel registry statuses tracing tree"
+    chosen = "not (vectors or example_runs and loop1)"
+    pytest(session, "--backend", "numba", "-k", chosen, *(f"tests/test_{name}.py" for name in names.split()))
 
 
 @nox.session
@@ -143,6 +146,22 @@ def cuda(session):
 
 
 @nox.session
+def docs(session):
+    """The manual as a site, in build/site."""
+    session.install("-e", ".", "mkdocs>=1.6,<2", "mkdocstrings-python")
+    session.run("mkdocs", "build", "--strict")
+
+
+@nox.session
+def cortex(session):
+    """An exported controller on a Cortex-M7, under QEMU."""
+    if not (shutil.which("arm-none-eabi-gcc") and shutil.which("qemu-system-arm")):
+        session.skip("it needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm")
+    session.install("-e", ".")
+    session.run("python", "tests/cortex_m7/check.py")
+
+
+@nox.session
 def arm(session):
     """The Numba kernels for AArch64, under QEMU."""
     if not shutil.which("qemu-aarch64-static"):
@@ -184,6 +203,7 @@ def compare(session):
     session.run("python", "-m", "benchmarks.compare", *session.posargs, env={"HPIPM_DIR": peers})
     if not session.posargs:
         session.run("python", "-m", "benchmarks.real_time", env={"HPIPM_DIR": peers})
+        session.run("python", "-m", "benchmarks.exported", env={"HPIPM_DIR": peers})
         session.run("python", "-m", "benchmarks.imported", env=ONE_BLAS_THREAD)
         session.run("python", "-m", "benchmarks.structure")
         session.run("python", "-m", "benchmarks.uncertainty", env=ONE_BLAS_THREAD)

@@ -1,4 +1,5 @@
 import re
+import subprocess
 from pathlib import Path
 
 import matplotlib.pyplot as pyplot
@@ -22,6 +23,9 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(blocks(page, "python"), {})
     pyplot.close("all")
+    if program := blocks(page, "c"):
+        (tmp_path / "main.c").write_text(program)
+        subprocess.run(["sh", "-ec", blocks(page, "sh").replace(" && ", "\n")], check=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -104,3 +104,9 @@ def test_a_missing_gpu_is_reported(jax):
         pytest.skip("there is a GPU")
     with pytest.raises(ti.BackendError, match="JAX finds no gpu"):
         ti.Solver(ti.Problem(**cart()), "jax:device=gpu")
+
+
+def test_a_native_model_is_not_exported(backend, tmp_path):
+    problem = ti.Problem(ti.Tree.chain(2), 1, 1, dynamics=lambda x, u, p: x + u, autodiff="jax")
+    with pytest.raises(ValueError, match="autodiff"):
+        ti.export(ti.Controller(ti.Solver(problem, backend)), tmp_path)

@@ -61,6 +61,8 @@ def in_units(keywords, arguments, rng, decades=6):
             new[name] = rows(value)
         elif name == "dynamics":
             new[name] = converted(value, lambda p, index: p.x_unit[index])
+        elif name == "likelihood":
+            new[name] = converted(value, lambda p, _: p.rows_unit[0])
         elif name.endswith("_cost"):
             inputs = ("u_unit",) if name == "rate_cost" else ("x_unit", "u_unit")
             new[name] = converted(value, lambda p, _: p.cost_unit, inputs)

@@ -16,7 +16,9 @@ from treeilqr.model.statement import Statement
 from treeilqr.options import Options
 from treeilqr.rewriting.free import Free, table_of
 from treeilqr.rewriting.layout import Layout
-from treeilqr.rewriting.translation import Rewritten, Translation
+from treeilqr.rewriting.rewritten import Rewritten
+from treeilqr.rewriting.translation import Translation
+from treeilqr.rewriting.viewing import Viewer
 from treeilqr.sensitivity import Sensitivity
 from treeilqr.tree import Tree
 
@@ -42,6 +44,7 @@ class Planner:
         if not statement.choices.is_plain:
             self._rewritten = like._rewritten if like else Rewritten(statement, nodes, backend)
             self.translation = Translation(self._rewritten, statement.tree)
+        self._viewer = Viewer(self.translation) if self.translation else None
         plain = self.translation.statement if self.translation else statement
         prepared = like.engine.prepared.on(plain) if like else Prepared.of(plain, options, backend)
         self.engine: Engine = Engine(prepared, method, like.engine if like else None)
@@ -77,7 +80,7 @@ class Planner:
             pairs = zip(given, (2, 1, 2, 2, 1, 1), strict=True)
             given = Given._make(xp.broadcast_to(part, request.batch + part.shape[-n:]) for part, n in pairs)
         answer = answer._replace(outcome=answer.outcome._replace(given=given))
-        return self.translation.with_view(asked.users, answer) if self.translation else answer
+        return self._viewer.with_view(asked.users, answer) if self._viewer else answer
 
     def param_sources(self) -> np.ndarray:
         """For each parameter of each node of the plain problem, its place in the user's rows, or -1."""

@@ -17,6 +17,7 @@ from treeilqr.engine import Engine
 from treeilqr.ilqr import adjoint
 from treeilqr.ilqr.assembly import Kit
 from treeilqr.model.statement import Statement
+from treeilqr.rewriting.slopes import Slopes
 from treeilqr.rewriting.translation import Translation
 from treeilqr.status import Status
 
@@ -38,7 +39,12 @@ class Sensitivity:
                 prepared._replace(options=replace(prepared.options, hessian="exact")), engine.method, engine
             )
         _, model, structure, rows, _, backend = prepared
-        self._engine, self._backend, self._users, self._translation = engine, backend, users, translation
+        self._engine, self._backend, self._users, self._rewriting = (
+            engine,
+            backend,
+            users,
+            Slopes(translation) if translation else None,
+        )
         formulas = engine.of_model(adjoint, lambda: adjoint.formulas(model, rows, backend.dtype))
 
         def build(stage: Backend, kernels: NodeKernels, lqr: LQRKernel, kit: Kit, crossing: Crossing) -> Any:
@@ -63,7 +69,7 @@ class Sensitivity:
         slopes = self._slopes(xp, batch, x, u, free)
         of_cost = checks.broadcast("cost", self._array("cost", cost), batch, "the batch", xp)
 
-        is_undecided = self._translation.is_undecided(xp, answer, *slopes) if self._translation else np.False_
+        is_undecided = self._rewriting.is_undecided(xp, answer, *slopes) if self._rewriting else np.False_
         if xp is np and np.any(is_undecided):
             raise ValueError(
                 "the loss reads the plan of a scenario outside the tail, which the risk does not fix, so it has no "
@@ -85,8 +91,8 @@ class Sensitivity:
         else:
             is_valid = ((is_found > 0) & ~is_undecided & (result.code == int(Status.CONVERGED)))[..., None, None]
             of_state, of_params = (xp.where(is_valid, part, math.nan) for part in (of_state, of_params))
-        if self._translation:
-            of_params = self._translation.pull_back(xp, of_params)
+        if self._rewriting:
+            of_params = self._rewriting.pull_back(xp, of_params)
 
         nodes, by_name, end = engine.prepared.model.nodes, {}, 0
         for name, default in users.params.items():
@@ -128,10 +134,10 @@ class Sensitivity:
         free, declared = checks.named("free", {} if free is None else free, "slopes"), users.choices.free
         for name in free.keys() - declared.keys():
             raise ValueError(f"free has the name {name!r}, which is no free parameter of the problem")
-        if self._translation is None:
+        if self._rewriting is None:
             return x, u
         of_free = [
             checks.broadcast(name, self._array(name, free.get(name)), batch + each.guess.shape, "its shape", xp)
             for name, each in declared.items()
         ]
-        return self._translation.lift_slopes(xp, x, u, [slope.reshape((*batch, -1)) for slope in of_free])
+        return self._rewriting.lift_slopes(xp, x, u, [slope.reshape((*batch, -1)) for slope in of_free])

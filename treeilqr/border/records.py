@@ -80,7 +80,7 @@ class Request(NamedTuple):
             ]
 
         limits, warm = Limits(*own(self.limits, [2] * 4)), WarmStart(*own(self.warm, [2, 2, 2, 2, 0, 0, 1]))
-        return Request._make([(), *own(self[1:6], [1, 1, 2, 1, 1]), limits, warm, *own([self.odds], [1])])
+        return Request._make([(), *own(self[1:6], [1, 1, 2, 1, 1]), limits, warm, *own([self.odds], [1]), self.free])
 
 
 class Entry(NamedTuple):

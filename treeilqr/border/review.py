@@ -8,7 +8,7 @@ import numpy as np
 from treeilqr.backend import Backend
 from treeilqr.backend.kernels import Array
 from treeilqr.border.answer import Answer
-from treeilqr.border.records import Entry, Request, Result, WarmStart
+from treeilqr.border.records import Entry, Request, WarmStart
 from treeilqr.status import Status
 
 MOST_TRIES = 3

@@ -188,7 +188,7 @@ class Arrays:
         self._code.call(name, *arguments)
 
     def _new(self, n_rows: int, n_columns: int) -> Array:
-        """In the first gap that is wide enough. The code runs in the order of its writing, so what Python frees is free."""
+        """In the first gap that fits. The code runs in the order of its writing, so what Python frees is free."""
         stage, memory, size, offset = self.stage, self._memory.buffer or 0, max(n_rows * n_columns, 1), 0
         for first, end in sorted(self._taken.items()):
             if first - offset >= size:

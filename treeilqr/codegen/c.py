@@ -104,7 +104,8 @@ class CPrinter:
 
     def _signature(self, code: Code) -> str:
         parameters = ", ".join(f"{self.type(value.type)} {self.spell(value)}" for value in code.parameters)
-        return f"{'' if code.is_exported else self.private} Index {self.prefix}{code.name}({parameters or 'void'})".lstrip()
+        linkage = "" if code.is_exported else f"{self.private} "
+        return f"{linkage}Index {self.prefix}{code.name}({parameters or 'void'})"
 
     def place(self, base: Value, index: Value) -> str:
         return self.name(base) if base.operation == "variable" else f"{self.spell(base)}[{self.spell(index)}]"

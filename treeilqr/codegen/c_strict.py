@@ -1,4 +1,4 @@
-"""C that strict compilers take without a warning, for a processor of any width; with GNU vectors, if the module has any."""
+"""C that strict compilers take without a warning, for any width of address; with GNU vectors, if a module has any."""
 
 import math
 import re
@@ -74,8 +74,8 @@ class StrictPrinter(CPrinter):
             case "call", *_ if value not in self._needed:
                 yield f"{self.expression(value)};"
             case "store", base, index, stored if stored.type.lanes == 3:
-                for lane in range(3):
-                    yield f"((double*){self.spell(base)})[3 * {self.spell(index)} + {lane}] = {self.spell(stored)}[{lane}];"
+                for lane, place in enumerate(self._three(base, index)):
+                    yield f"{place} = {self.spell(stored)}[{lane}];"
             case _:
                 yield from super().statement(value)
 
@@ -109,9 +109,7 @@ class StrictPrinter(CPrinter):
         bits = self.type(Type("bool", kind.lanes))
         match value.parts:
             case "load", base, index if kind.lanes == 3:
-                return self._vector(
-                    kind, [f"((double*){spell(base)})[3 * {spell(index)} + {lane}]" for lane in range(3)]
-                )
+                return self._vector(kind, self._three(base, index))
             case "broadcast", a:
                 return self._vector(kind, ["-" * (kind.element == "bool") + spell(a)] * kind.lanes)
             case "lane", a, lane:
@@ -148,6 +146,9 @@ class StrictPrinter(CPrinter):
             case operator, _, _ if re.fullmatch("[<>]=?|[=!]=", operator):
                 return f"({name})({super().expression(value)})"
         return super().expression(value)
+
+    def _three(self, base: Value, index: Value) -> list[str]:
+        return [f"((double*){self.spell(base)})[3 * {self.spell(index)} + {lane}]" for lane in range(3)]
 
     def _vector(self, kind: Type, lanes: list[str]) -> str:
         return f"(({self.type(kind)}){{{', '.join(lanes + ['0'] * (_width(kind) - len(lanes)))}}})"

@@ -1,4 +1,4 @@
-"""The exported controller's solves: a guess, its scales, one try, and the review. `Engine` does the same on the host."""
+"""The exported controller's solves: a guess, its scales, one try, and the review. `Engine` is the host's."""
 
 import math
 from collections.abc import Sequence
@@ -44,7 +44,7 @@ class Found(NamedTuple):
 
 
 class Solving:
-    """It writes the procedures `cold_guess`, `guess`, `find_scales`, `attempt` and `solve`, which talk through slots."""
+    """It writes `cold_guess`, `guess`, `find_scales`, `attempt` and `solve`, which talk through slots."""
 
     def __init__(self, planner: Planner, machine: Machine) -> None:
         self.planner, self.prepared = planner, planner.engine.prepared
@@ -127,8 +127,8 @@ class Solving:
             stage.set_entry(self._shared, n_scales + index, 1 / scale)
         for first, slot in ((2 * n_scales, self.x0), (2 * n_scales + self.x0.shape[1], self.u_prev)):
             stage[slot._replace(offset=self._shared.offset + first * slot.dtype.itemsize)] = stage[slot]
-        first, later = (self.constant(asked.plain.limits.prices) for asked in (self.first, self.later))
-        prices = stage.cond(stage[self.has_u_prev], lambda: later, lambda: first)
+        at_first, later = (self.constant(asked.plain.limits.prices) for asked in (self.first, self.later))
+        prices = stage.cond(stage[self.has_u_prev], lambda: later, lambda: at_first)
         given = *map(self.constant, self._cold[1:4]), prices
         slots = *self.guess, self._shared, *self.numbers, self.price, self.spent
         entry = Entry._make([stage[self.params], *given, *(stage[slot] for slot in slots), math.inf])

@@ -39,7 +39,7 @@ class Stepping(Solving):
 
     def _write_advance(self, stage: Procedure) -> None:
         """The plan one step on."""
-        plan, (n, nx) = self.plan, self.guess[0].shape
+        plan, nx = self.plan, self.guess[0].shape[1]
         shifting = Shifting(stage, self.planner, self.prepared.backend)  # type: ignore[arg-type]
         with TRACING:
             writer = FormulaWriter()

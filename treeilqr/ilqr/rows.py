@@ -37,7 +37,7 @@ class Rows:
 
         like_cost = np.zeros(nodes.nx + nu + self.n_model, bool) if nodes.is_like_cost is None else nodes.is_like_cost
         self.has_units = ~like_cost[np.append(self.scale_places, np.arange(nodes.nx))]
-        """Per row and then per defect, whether its violation counts in the user's units, and not just in scaled ones."""
+        """Per row and then per defect, whether its violation counts in the user's units, as well as scaled."""
 
     def holds(self, is_leaf: np.ndarray) -> np.ndarray:
         """`(n_nodes, n_rows)`. No input can change a row that does not depend on `u` at the root."""

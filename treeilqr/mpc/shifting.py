@@ -54,8 +54,10 @@ class Shifting:
         table, n_measured = with_idle_nodes(succession(layout.users), layout), prepared.statement.n_measured or nx
         self._table = Succession._make(arrays.constant(1.0 * part) for part in table)
         self._ones, self._n_candidates = arrays.constant(np.ones(tree.n_nodes)), int(table.priority.max())
+        staying = planner.translation.guessed_states()[1] if planner.translation else range(0)
         with TRACING:
-            formulas = _survey(nx, n_measured), _shift(nx, nu, prepared.structure.nx, prepared.rows.size), _move(nx)
+            shift = _shift(nx, nu, prepared.structure.nx, prepared.rows.size, staying)
+            formulas = _survey(nx, n_measured), shift, _move(nx)
             choosing = _choosing(len(table.sources)) if self._n_candidates > 1 else ()
             surprise = _surprise(tree.n_nodes, nx, n_measured)
         self._survey, self._shift, self._move, *self._choosing = (
@@ -73,7 +75,9 @@ class Shifting:
             (priority,) = choose(closeness, table.priority, closest)
             (places,) = locate(table.starts, table.varies, self._n_candidates - priority)
             sources, alike = look_up(places, sources, alike)
-        x, *rest = self._shift(sources, alike, plan.x, plan.costates, plan.share, plan.u, plan.multipliers, plan.share)
+        x, *rest = self._shift(
+            sources, alike, plan.x, plan.costates, plan.share, plan.u, plan.multipliers, plan.share, plan.x
+        )
         jump, usual, has_jumped = self._surprise(x, x0, x_scale, plan.usual, *moves)
         return Shifted(Plan._make([x, *rest, self._ones, usual]), sources, jump, has_jumped > 0)
 
@@ -103,11 +107,13 @@ def _choosing(n_rows: int) -> tuple[Formula, ...]:
 
 
 @cache
-def _shift(nx: int, nu: int, n_costates: int, n_rows: int) -> Formula:
+def _shift(nx: int, nu: int, n_costates: int, n_rows: int, staying: range) -> Formula:
+    """The `staying` states belong to their nodes, as odds do."""
     writer, (source, alike) = FormulaWriter(), range(2)
     writer.array(), writer.array()
     x, costates, share = (writer.array(shape, source) for shape in (nx, n_costates, ()))
     u, multipliers, other_share = (writer.array(shape, alike) for shape in (nu, n_rows, ()))
+    x = ca.if_else(ca.DM(1.0 * np.isin(range(nx), staying)), writer.array(nx), x)
     return writer.formula(x, u, costates * (1 / share), multipliers * (1 / other_share))
 
 

@@ -54,11 +54,14 @@ def succession(tree: Tree) -> Succession:
 
 
 def with_idle_nodes(table: Succession, layout: Layout) -> Succession:
-    """An idle node continues itself."""
-    idle, is_real = np.flatnonzero(~layout.is_real), layout.is_real
-    starts = np.where(is_real, table.starts[layout.source], len(table.sources) + np.cumsum(~is_real) - 1)
-    priority, varies = (is_real * part[layout.source] for part in (table.priority, table.varies))
-    return Succession(priority, starts, varies, *(np.append(layout.real[part], idle) for part in table[3:]))
+    """A poll continues what its branching does, and an ending itself."""
+    is_ending, place = ~layout.is_real & ~layout.is_poll, layout.place
+    varies = table.varies[place] & ~is_ending
+    counts = np.where(varies, max(table.priority.max(), 1), 1)
+    owners, starts = np.repeat(np.arange(len(place)), counts), np.cumsum(counts) - counts
+    entries = table.starts[place[owners]] + np.arange(len(owners)) - starts[owners]
+    sources = (np.where(is_ending[owners], owners, layout.real[part[entries]]) for part in table[3:])
+    return Succession(layout.is_real * table.priority[place], starts, varies, *sources)
 
 
 def across(old: Layout, new: Layout, first: int) -> tuple[np.ndarray, np.ndarray]:
