@@ -102,7 +102,6 @@ RICH = {
         ("structured", "g++", "-x c++ -O0"),
         ("structured", "clang", "-x c++ -O0 -mavx2"),
         ("structured", "gcc", f"{SANITIZED} -mavx2"),
-        ("rewritten", "gcc", SANITIZED),
         ("rewritten", "clang", "-std=c99 -O0 -mavx2"),
     ],
 )

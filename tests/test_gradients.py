@@ -70,7 +70,7 @@ def weighted(**changes):
     return keywords | changes, {"target": np.full(n, -0.2), "weights": np.add([1.0, 0.1], np.outer(branch, [0, 0.2]))}
 
 
-def test_a_gradient_on_every_backend(backend):
+def test_a_gradient_with_an_active_row_and_an_equality(backend):
     keywords, params = weighted()
     solution = assert_matches_differences(ti.Solver(ti.Problem(**keywords), backend, options=TIGHT), [2, 0], params)
     assert solution.multiplier("state_constraints").max() > 0.01

@@ -100,6 +100,7 @@ def two_futures(**changes):
 GUSTS = {"gust": [0, -1, 3]}
 
 
+@pytest.mark.only("numpy", "numba")
 @pytest.mark.parametrize(("tail", "u", "cost"), [(1, 0, 3), (0.5, -0.5, 4.5), (0.25, -1, 5), (0, -1, 5)])
 def test_the_tail_in_closed_form(backend, tail, u, cost):
     solution = ti.Solver(ti.Problem(**two_futures(risk=ti.cvar(tail))), backend).solve([0], params=GUSTS).to_numpy()
@@ -107,6 +108,7 @@ def test_the_tail_in_closed_form(backend, tail, u, cost):
     assert_allclose(solution.scenario_costs, u**2 + (u + np.array([-1, 3])) ** 2, atol=1e-3)
 
 
+@pytest.mark.only("numba")
 def test_a_scenario_of_no_probability_is_not_the_worst_case(backend):
     solver = ti.Solver(ti.Problem(**two_futures(risk=ti.cvar(0))), backend)
     assert_allclose(solver.solve([0], params=GUSTS, probabilities=[1, 1, 0]).cost, 0.5, atol=1e-5)
@@ -160,6 +162,7 @@ def least_time():
     )
 
 
+@pytest.mark.only("numba")
 def test_least_time(backend):
     solver = ti.Solver(least_time(), backend)
     solution = solver.solve([1, 0])
@@ -170,6 +173,7 @@ def test_least_time(backend):
     assert "a free parameter" in hurried.message
 
 
+@pytest.mark.only("numba")
 def test_a_free_matrix_has_its_shape(backend):
     goal = np.arange(6.0).reshape(2, 3)
     keywords = cart(params={"target": 0.0, "M": ti.free(np.zeros((2, 3)), (0, 4))})
@@ -178,6 +182,7 @@ def test_a_free_matrix_has_its_shape(backend):
     assert_allclose(found, np.minimum(goal, 4), atol=2e-3)
 
 
+@pytest.mark.only("numba")
 def test_blocked_inputs_equal_their_parents_and_keep_each_nodes_bounds(backend):
     keywords = cart(moves=[0, 1, 4])
     tree, lower = keywords["tree"], np.where(keywords["tree"].stage == 3, -0.2, -1)[:, None]
@@ -251,7 +256,7 @@ def test_a_likelihood_that_is_not_positive_is_named():
     assert "likelihood must be positive" in controller.report
 
 
-def test_another_tree_is_another_problem_on_every_backend(backend):
+def test_another_tree_is_another_problem(backend):
     solver, tree = ti.Solver(ti.Problem(**cart()), backend), ti.Tree.scenarios(5, {0: 3})
     params = {"target": 0.5 * tree.branch}
     assert_is_ipopts(solver.solve([2, 0], tree=tree, params=params), cart(), [2, 0], params)

@@ -78,8 +78,9 @@ def choose_once(draft: Draft, name: str, size: int, table: Any) -> None:
         return site.xp.broadcast_to(table(site)[0], (site.layout.tree.n_nodes, size))
 
     def bounds(site: Site) -> Any:
-        (_, lower, upper), is_root = table(site), site.layout.is_root[:, None]
-        return np.where(is_root, lower, -math.inf), np.where(is_root, upper, math.inf)
+        """They hold at every node, which keeps the first steps from running to one of them."""
+        (_, lower, upper), is_inner = table(site), site.layout.is_inner[:, None]
+        return np.where(is_inner, lower, -math.inf), np.where(is_inner, upper, math.inf)
 
     draft.inputs[name] = Variable(size, guess, bounds)
     hold(draft, name, lambda layout: ~layout.is_root, name)
