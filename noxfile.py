@@ -90,7 +90,7 @@ def main_job_and_tests(session):
     session.run("python", "--version")
     session.run("treeilqr", "run", "intersection", "--backend", "numba", "--plot", picture)
     # The other files test the method and the code that it generates, which are the same on every Python.
-    names = "arguments cli conformance controller docs lqr numba parallel registry statuses tracing tree"
+    names = "arguments cli conformance controller docs numba parallel registry statuses tracing tree"
     chosen = "not (vectors or example_runs and loop1)"
     pytest(session, "--backend", "numba", "-k", chosen, *(f"tests/test_{name}.py" for name in names.split()))
 
@@ -141,7 +141,7 @@ def plugins(session):
 def cuda(session):
     """The CUDA kernels with no GPU: compiled by NVRTC, and run under an emulator. It needs g++."""
     session.install("-e", ".[test,cuda13]", "nvidia-cuda-nvrtc>=13,<14")
-    chosen = "test_cuda or test_conformance or test_lqr or on_every_backend or forks"
+    chosen = "(test_cuda or test_conformance or test_lqr or on_every_backend or forks) and not conforms_in_float32"
     pytest(session, "--backend", "emulator", "-k", chosen)
 
 

@@ -3,6 +3,8 @@
 python -m benchmarks.imported [name ...]
 """
 
+import contextlib
+import io
 import sys
 import time
 import warnings
@@ -20,7 +22,7 @@ STEPS = {
     "kite": 60,
     "double_pendulum": 80,
     "fermenter": 40,
-    "polymeriser": 30,
+    "polymeriser": 15,
 }
 
 
@@ -38,7 +40,8 @@ def closed_loops(make, steps):
             rows = (mpc._nl_cons_fun(*given, 0) - mpc._nl_cons_ub.cat, mpc._x_lb.cat - x, x - mpc._x_ub.cat)
             excess = max(row.full().max(initial=0) for row in rows) * (step > 0)
             own[step] = seconds, float(mpc.lterm_fun(*given)) + rate, excess
-            simulator.make_step(u)
+            with contextlib.redirect_stdout(io.StringIO()):  # IPOPT's log of the algebraic states
+                simulator.make_step(u)
     return np.median(figures[..., 0], axis=1), figures[..., 1].sum(axis=1), figures[..., 2].max(axis=1)
 
 

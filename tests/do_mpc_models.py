@@ -219,6 +219,7 @@ def polymeriser(horizon=20):
     bounds |= {"fed": (0, 30000, 10), "adiabatic": (-INF, 382.15), "feed": (0, 3e4, 100)}
     bounds |= dict.fromkeys(("to_jacket", "to_cooler"), (333.15, 373.15))
     mpc = controller(model, rates, bounds, n_horizon=horizon, n_robust=1, t_step=50 / 3600, collocation_ni=2)
+    mpc.settings.nlpsol_opts["ipopt.mumps_pivtol"] = 1e-3  # with the default, IPOPT takes minutes per step
     mpc.set_objective(mterm=-model.x["polymer"], lterm=-model.x["polymer"])
     mpc.set_rterm(feed=0.002, to_jacket=0.004, to_cooler=0.002)
     mpc.set_nl_cons("hot", model.x["reactor"], ub=365.15, soft_constraint=True, penalty_term_cons=1e4)
