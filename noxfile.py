@@ -141,7 +141,7 @@ def plugins(session):
 def cuda(session):
     """The CUDA kernels with no GPU: compiled by NVRTC, and run under an emulator. It needs g++."""
     session.install("-e", ".[test,cuda13]", "nvidia-cuda-nvrtc>=13,<14")
-    chosen = "(test_cuda or test_conformance or test_lqr or on_every_backend or forks) and not conforms_in_float32"
+    chosen = "test_cuda or test_conformance or test_lqr or on_every_backend or forks"
     pytest(session, "--backend", "emulator", "-k", chosen)
 
 

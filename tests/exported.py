@@ -12,7 +12,7 @@ STRICT = "-Wall -Wextra -Werror"
 def run(*command, **keywords):
     if not shutil.which(command[0]):
         pytest.skip(f"it needs {command[0]}")
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **keywords)
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=300, **keywords)
     assert done.returncode == 0, (done.stdout + done.stderr)[-3000:]
     return done.stdout
 

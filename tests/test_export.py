@@ -50,7 +50,7 @@ def test_each_example_gives_pythons_inputs(name, tmp_path):
     if guess := example.solve_arguments(problem.tree, example.X0).get("guess"):
         start_from(tmp_path, problem, guess)
     lines, expected = closed_loop(controller, episode.x0, episode.plant, 6, params, with_a_nan, guess)
-    build(tmp_path)
+    build(tmp_path, compiler="clang" if name == "quad_pendulum" else "gcc")  # its tapes are the longest
     assert_replays(replayed(tmp_path, lines), expected)
 
 

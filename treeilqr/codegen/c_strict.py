@@ -84,6 +84,10 @@ class StrictPrinter(CPrinter):
         (line,) = super().declaration(value, size)
         yield line if size else f"{line[:-1]} = {self.literal(0, Type(*value.type[:2]))};"
 
+    def assignment(self, value: Value, expression: str) -> str:
+        """With `const`, clang tries to fold each use back through all the others, which takes exponential time."""
+        return f"{self.type(value.type)} {self.spell(value)} = {expression};"
+
     def type(self, kind: Type) -> str:
         if kind.lanes == 1:
             return super().type(kind)
