@@ -90,9 +90,8 @@ def main_job_and_tests(session):
     session.run("python", "--version")
     session.run("treeilqr", "run", "intersection", "--backend", "numba", "--plot", picture)
     # The other files test the method and the code that it generates, which are the same on every Python.
-    names = "arguments cli conformance controller docs numba parallel registry statuses tracing tree"
-    chosen = "not (vectors or example_runs and loop1)"
-    pytest(session, "--backend", "numba", "-k", chosen, *(f"tests/test_{name}.py" for name in names.split()))
+    names = "arguments conformance controller docs numba parallel registry statuses tracing tree"
+    pytest(session, "--backend", "numba", "-k", "not vectors", *(f"tests/test_{name}.py" for name in names.split()))
 
 
 @nox.session

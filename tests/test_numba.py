@@ -68,6 +68,10 @@ def test_narrower_vectors_conform(cpu, features):
 
 def test_wide_vectors_with_masks_conform(tmp_path):
     """The code for AVX-512. LLVM splits its vectors on a processor that lacks them."""
+    from treeilqr_numba.target import host
+
+    if host().machine.has_masks:
+        pytest.skip("every other test runs that code on this processor")
     script = """
 from treeilqr.codegen import Machine
 from treeilqr.testing import check_backend
