@@ -39,11 +39,11 @@ class Planner:
         nodes = like.nodes if like else statement.nodes(backend)
         self.nodes: Any = nodes
         self.reader, self._free = ArgumentReader(statement, nodes, options, backend), table_of(statement.choices.free)
-        self._rewritten: Any = None
-        self.translation = None
+        self.translation: Translation | None = None
         if not statement.choices.is_plain:
-            self._rewritten = like._rewritten if like else Rewritten(statement, nodes, backend)
-            self.translation = Translation(self._rewritten, statement.tree)
+            shared = like.translation if like else None
+            rewritten = shared.rewritten if shared else Rewritten(statement, nodes, backend)
+            self.translation = Translation(rewritten, statement.tree)
         self._viewer = Viewer(self.translation) if self.translation else None
         plain = self.translation.statement if self.translation else statement
         prepared = like.engine.prepared.on(plain) if like else Prepared.of(plain, options, backend)
@@ -66,7 +66,7 @@ class Planner:
         if params is not None:
             params, free = self._without_free(checks.named("params", params, "values"))
         if isinstance(guess, Answer):
-            guess, kept, free = self._from_answer(guess, free)
+            guess, kept = self._from_answer(guess)
         request = self.reader.read(x0, batched, params, guess=guess, **others)
         if self.translation is None:
             return Asked(request, request)
@@ -105,13 +105,13 @@ class Planner:
         rest = {name: value for name, value in params.items() if name not in names}
         return rest, table_of({name: params.get(name, default) for name, default in declared.items()})
 
-    def _from_answer(self, answer: Answer, free: np.ndarray) -> tuple[Any, Any, np.ndarray]:
+    def _from_answer(self, answer: Answer) -> tuple[Any, Any]:
         """The guess for the user's problem; or else that for the plain one, if the answer is of the same."""
         mine, theirs = self.engine.origin, answer.origin
         if not mine.shown and not theirs.shown:
-            return answer.warm_start(), None, free
+            return answer.warm_start(), None
         names = [[group.name for group in origin.rows.groups] for origin in (mine, theirs)]
         sizes = [(origin.tree.n_nodes, origin.rows.size, origin.rows.scale_places[-1]) for origin in (mine, theirs)]
         if mine.shown and names[0] == names[1] and sizes[0] == sizes[1]:
-            return None, answer.warm_start(), free
-        return answer.users_plan(), None, free
+            return None, answer.warm_start()
+        return answer.users_plan(), None

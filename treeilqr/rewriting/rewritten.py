@@ -10,7 +10,6 @@ from treeilqr.backend import Backend, NumpyBackend, Tape
 from treeilqr.backend.kernels import Array
 from treeilqr.backend.segments import tape_kernel
 from treeilqr.ilqr.rows import Rows
-from treeilqr.model.calls import TRACING
 from treeilqr.model.nodes import Nodes
 from treeilqr.model.statement import Statement
 from treeilqr.rewriting import free, likelihood, risk, slacks
@@ -25,8 +24,7 @@ class Rewritten:
     def __init__(self, statement: Statement, base: Nodes, backend: Backend) -> None:
         self.statement, self.base, self.rows, self.backend = statement, base, Rows(base), backend
         self.draft = draft = _draft(statement, base, self.rows, backend)
-        with TRACING:
-            self.nodes: Nodes = statement.once("rewritten", draft.finished)
+        self.nodes: Nodes = statement.once("rewritten", draft.finished)
         self.plain_rows = Rows(self.nodes)
         self._kernel = cache(self._compile)
 
