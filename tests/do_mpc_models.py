@@ -1,9 +1,13 @@
 """Plants written for do-mpc. Each function gives a controller that is set up, and a simulator at the same state."""
 
 import warnings
+from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
+from scipy.linalg import expm
+
+from treeilqr.examples import stirred_tank
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # about its optional extras
@@ -226,3 +230,75 @@ def polymeriser(horizon=20):
     mpc.set_uncertainty_values(heat=950 * np.array([1, 1.3, 0.7]), rate=7 * np.array([1, 1.3, 0.7]))
     x0 = [10000, 853, 26.5, 363.15, 363.15, 363.15, 308.15, 308.15, 300, 363.15 + 853 * 950 / (5 * 10879.5)]
     return started(mpc, x0, truth={"heat": 950.0, "rate": 7.0})
+
+
+def tank(horizon=20):
+    """Van de Vusse's reaction in Klatt and Engell's cooled tank, with two uncertain rate constants."""
+    model = do_mpc.model.Model("continuous")
+    x, u = variables(model, "_x", "a", "b", "reactor", "jacket"), variables(model, "_u", "feed", "cooling")
+    alpha, beta = variables(model, "_p", "alpha", "beta")
+    rates = stirred_tank.rates(x, u, SimpleNamespace(alpha=alpha, beta=beta))
+    bounds = {"a": (0.1, 2), "b": (0.1, 2), "reactor": (50, INF, 100), "jacket": (50, 140, 100)}
+    bounds |= {"feed": (5, 100, 100), "cooling": (-8500, 0, 2000)}
+    mpc = controller(model, rates, bounds, n_horizon=horizon, n_robust=1, t_step=stirred_tank.DT)
+    mpc.set_objective(mterm=(model.x["b"] - 0.6) ** 2, lterm=(model.x["b"] - 0.6) ** 2)
+    mpc.set_rterm(feed=0.1, cooling=1e-3)
+    mpc.set_nl_cons("hot", model.x["reactor"], ub=140, soft_constraint=True, penalty_term_cons=100)
+    mpc.set_uncertainty_values(alpha=np.array([1, 1.05, 0.95]), beta=np.array([1, 1.1, 0.9]))
+    return started(mpc, stirred_tank.X0, truth={"alpha": 1.0, "beta": 1.0})
+
+
+def chain(horizon=7):
+    """Discrete and linear: two masses on springs, of which one is pushed."""
+    model = do_mpc.model.Model("discrete")
+    x, (force,) = model.set_variable("_x", "x", (4, 1)), variables(model, "_u", "force")
+    flow = expm(0.5 * np.array([[0, 1, 0, 0, 0], [-2, 0, 1, 0, 1], [0, 0, 0, 1, 0], [1, 0, -2, 0, 0], [0] * 5]))
+    bounds = {"force": (-0.5, 0.5), "x": (-np.array([4, 10, 4, 10]), np.array([4, 10, 4, 10]))}
+    mpc = controller(model, [flow[:4] @ ca.vertcat(x, force)], bounds, n_horizon=horizon, t_step=0.5)
+    mpc.set_objective(mterm=ca.sumsqr(model.x["x"]), lterm=ca.sumsqr(model.x["x"]))
+    mpc.set_rterm(force=1e-4)
+    return started(mpc, [2.5, -1.5, 1, 2])
+
+
+def discs(horizon=20):
+    """Three discs on a shaft of springs, with a lagging motor at each end. The middle one follows steps."""
+    model = do_mpc.model.Model("continuous")
+    angle, speed, motor = (model.set_variable("_x", *each) for each in (("angle", 3), ("speed", 3), ("motor", 2)))
+    wanted, (goal,) = model.set_variable("_u", "wanted", 2), variables(model, "_tvp", "goal")
+    twists = ca.DM([2.7e-3, 2.66e-3, 3.05e-3, 2.86e-3]) * ca.diff(ca.vertcat(motor[0], angle, motor[1]))
+    rates = speed, (ca.diff(twists) - 8e-5 * speed) / 2.25e-4, 100 * (wanted - motor)
+    mpc = controller(model, rates, {"wanted": (-5, 5), "angle": (-7, 7)}, n_horizon=horizon, t_step=0.1)
+    mpc.set_objective(mterm=ca.DM(1), lterm=(angle[1] - goal) ** 2)
+    mpc.set_rterm(wanted=1e-2)
+    return started(mpc, [0.3, -0.2, 0.1, 0, 0, 0, 0, 0], {"goal": lambda t: 1.5 * np.sin(2.4 * np.floor(t / 1.95))})
+
+
+def racer(horizon=10):
+    """A small car on Pacejka's tyres, which are stiff at its slow start. It steers for a lane and a speed."""
+    model = do_mpc.model.Model("continuous")
+    _, side, heading, ahead, across, yaw = variables(model, "_x", "along", "side", "heading", "ahead", "across", "yaw")
+    steer, throttle = variables(model, "_u", "steer", "throttle")
+    front = 30 * ca.sin(1.3 * ca.atan(3 * (steer - ca.atan2(across + 0.18 * yaw, ahead))))
+    rear, drive = 35 * ca.sin(1.3 * ca.atan(3 * ca.atan2(0.15 * yaw - across, ahead))), (20 - ahead) * throttle - 2
+    rates = [
+        ahead * ca.cos(heading) - across * ca.sin(heading), ahead * ca.sin(heading) + across * ca.cos(heading), yaw,
+        (drive - 0.6 * ahead**2 - front * ca.sin(steer)) / 5.7 + across * yaw,
+        (rear + front * ca.cos(steer)) / 5.7 - ahead * yaw, (0.18 * front * ca.cos(steer) - 0.15 * rear) / 0.2,
+    ]  # fmt: skip
+    bounds = {"side": (-2, 2), "heading": (-1.5, 1.5), "ahead": (0.1, 5), "across": (-2, 2), "yaw": (-4, 4)}
+    mpc = controller(model, rates, bounds | {"steer": (-0.5, 0.5), "throttle": (0, 1)}, n_horizon=horizon, t_step=0.05)
+    cost = (side - 1) ** 2 + (ahead - 2) ** 2 + 0.1 * across**2
+    mpc.set_objective(mterm=cost, lterm=cost)
+    mpc.set_rterm(steer=1.0, throttle=0.01)
+    return started(mpc, [0, 0, 0, 0.1, 0, 0])
+
+
+def fishery(horizon=25):
+    """Lotka and Volterra's predator and prey, to be fished into balance."""
+    model = do_mpc.model.Model("continuous")
+    (prey, hunters), (effort,) = variables(model, "_x", "prey", "hunters"), variables(model, "_u", "effort")
+    rates = prey * (1 - hunters - 0.4 * effort), hunters * (prey - 1 - 0.2 * effort)
+    mpc = controller(model, rates, {"prey": (0, 2), "hunters": (0, 2), "effort": (0, 1)}, n_horizon=horizon, t_step=0.3)
+    mpc.set_objective(mterm=(prey - 1) ** 2 + (hunters - 1) ** 2, lterm=(prey - 1) ** 2 + (hunters - 1) ** 2)
+    mpc.set_rterm(effort=0.01)
+    return started(mpc, [0.5, 0.7])

@@ -1,5 +1,6 @@
 """Guesses that make up for how IPOPT starts, which do-mpc's models have come to rely on."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +10,12 @@ from treeilqr.backend import NumpyBackend
 from treeilqr.backend.segments import tape_kernel
 from treeilqr.mpc.controller import Controller
 from treeilqr.problem import statement_of
-from treeilqr.solution import Solution, answer_of
+from treeilqr.solution import answer_of
 from treeilqr.solver import Solver
 
 _MOST_FIRST_ITERATIONS = 100
 _WIDE_SMOOTHING = 0.3
+_STEPS_PER_LOOK = 5
 
 
 def first_guess(solver: Solver, x: np.ndarray, held: tuple[np.ndarray, np.ndarray], arguments: dict[str, Any]) -> Any:
@@ -42,16 +44,25 @@ def first_guess(solver: Solver, x: np.ndarray, held: tuple[np.ndarray, np.ndarra
     return (z[:, : len(x)], u) if np.isfinite(z).all() else held
 
 
-def look_around(controller: Controller, x: np.ndarray, arguments: dict[str, Any]) -> Solution | None:
-    """A cheaper plan than the controller's, if a solve that starts far from every bound finds one.
+class Lookout:
+    """IPOPT starts each step far from every bound, which frees it from a local minimum that has grown stale."""
 
-    IPOPT starts so at every step, which frees it from a local minimum that has grown stale.
-    """
-    plan, options = controller.solution, controller.solver.options
-    if plan is None or not plan.converged or options.real_time or options.max_seconds is not None:
-        return None
-    warm = answer_of(plan).warm_start()
-    guess = warm._replace(costates=0 * warm.costates, multipliers=0 * warm.multipliers, smoothing=_WIDE_SMOOTHING)
-    arguments = arguments | {"guess": guess}
-    other = controller.solver.solve(x, **arguments)
-    return other if other.converged and other.cost < plan.cost - 100 * options.tol * abs(plan.cost) else None
+    def __init__(self, controller: Controller) -> None:
+        self._controller, options = controller, controller.solver.options
+        self._wait = math.inf if options.real_time or options.max_seconds is not None else _STEPS_PER_LOOK
+
+    def is_due(self) -> bool:
+        self._wait -= 1
+        return self._wait <= 0
+
+    def best_input(self, u: np.ndarray, x: np.ndarray, arguments: dict[str, Any]) -> np.ndarray:
+        """`u`, unless a solve that starts as IPOPT does finds a cheaper plan."""
+        solver, plan, self._wait = self._controller.solver, self._controller.solution, _STEPS_PER_LOOK
+        if plan is None or not plan.converged:
+            return u
+        warm = answer_of(plan).warm_start()
+        guess = warm._replace(costates=0 * warm.costates, multipliers=0 * warm.multipliers, smoothing=_WIDE_SMOOTHING)
+        other = solver.solve(x, **arguments | {"guess": guess})
+        if other.converged and other.cost < plan.cost - 100 * solver.options.tol * abs(plan.cost):
+            return self._controller.step(x, **arguments | {"guess": other})
+        return u

@@ -56,7 +56,7 @@ class Source(NamedTuple):
 
 def vector(value: Any) -> np.ndarray:
     """Of one of do-mpc's structures, or of a CasADi matrix."""
-    return getattr(value, "master", value).full().ravel()
+    return np.array(getattr(value, "master", value).elements())
 
 
 def read(mpc: Any) -> Source:

@@ -1,6 +1,5 @@
 """What takes a do-mpc controller's place in the user's loop."""
 
-import itertools
 import time
 from typing import Any
 
@@ -10,15 +9,14 @@ import numpy as np
 from treeilqr import checks
 from treeilqr.backend import Backend
 from treeilqr.dompc import reading
-from treeilqr.dompc.guesses import first_guess, look_around
-from treeilqr.dompc.history import History, Recorder
+from treeilqr.dompc.deferred import Deferred
+from treeilqr.dompc.guesses import Lookout, first_guess
+from treeilqr.dompc.history import History, Recorder, Step
 from treeilqr.dompc.reading import vector
 from treeilqr.dompc.translation import Translation
-from treeilqr.mpc.controller import Controller
+from treeilqr.mpc.controller import Controller, last_result
 from treeilqr.options import Options
 from treeilqr.solver import Solver
-
-_STEPS_PER_LOOK = 5
 
 
 def from_do_mpc(mpc: Any, backend: str | Backend = "auto", options: Options | None = None) -> Any:
@@ -35,18 +33,15 @@ def from_do_mpc(mpc: Any, backend: str | Backend = "auto", options: Options | No
 class _StandIn:
     """It comes before do-mpc's own class, which keeps `x0`, `t0`, `bounds`, `data` and the rest."""
 
-    x0: Any
-    u0: Any
-    z0: Any
-    t0: Any
-
     def prepare(self: Any, backend: str | Backend, options: Options | None) -> None:
-        self._translation = Translation(reading.read(self))
-        self.controller = Controller(Solver(self._translation.problem(), backend, options=options))
-        self._recorder, self._history = Recorder(self._translation, self.controller.solver.backend), History()
-        self._has_new_bounds, self._steps = False, itertools.count()
-        self._last: Any = None
-        self._guess: Any = None
+        self._translation = translation = Translation(reading.read(self))
+        self.controller = Controller(Solver(translation.problem(), backend, options=options))
+        self._recorder, self._lookout = Recorder(translation, self.controller.solver), Lookout(self.controller)
+        self._feed, self._later_data = translation.feed(), Deferred(History(self._recorder).append, keeps_all=True)
+        self._later_x0, self._later_u0, self._later_z0 = (Deferred(_fill, keeps_all=False) for _ in range(3))
+        self._has_new_bounds = False
+        self._last: Step | None = None
+        self._held: Any = None
         if self.flags["set_initial_guess"]:
             self.set_initial_guess()
 
@@ -55,71 +50,76 @@ class _StandIn:
 
     def set_initial_guess(self: Any) -> None:
         """The next step starts afresh, from `x0` and `u0` held along the horizon."""
-        translation, u = self._translation, vector(self.u0)
-        self._guess = translation.start(vector(self.x0), u, vector(self.z0)), np.pad(u, (0, translation.n_slacks))
+        feed = self._translation.feed()
+        feed.x[:], feed.u_before[:], feed.z[:] = vector(self.x0), vector(self.u0), vector(self.z0)
+        self._held = feed.gathered()[0], feed.u_prev()
         self.flags["set_initial_guess"], self._last = True, None
         self.controller.reset()
 
     def make_step(self: Any, x0: Any) -> np.ndarray:
         """The input for the measured state `x0`, as a column."""
-        began, settings, time_now = time.perf_counter(), self.settings, self.t0
+        began, time_now = time.perf_counter(), self.t0
         if self._has_new_bounds:
             self.prepare(self.controller.solver.backend, self.controller.solver.options)
-        translation, recorder = self._translation, self._recorder
-        x = checks.state_vector("x0", checks.real_array("x0", getattr(x0, "master", x0)), translation.nx)
-        tvp, p = vector(self.tvp_fun(time_now)), vector(self.p_fun(time_now))
-        before, z = vector(self.u0), vector(self.z0) if translation.nz else x[:0]
-        params = translation.params(tvp, p, z)
-
-        arguments: dict[str, Any] = {"params": {"values": params[:, None]}}
-        if self._last is None or (before != self._last[0]).any():
-            arguments |= {"u_prev": np.pad(before, (0, translation.n_slacks))}
-        start = translation.start(x, before, z)
+        controller, feed, settings = self.controller, self._feed, self.settings
+        is_going_on = self._read(x0, time_now)
+        start, arguments = feed.gathered()
+        if not is_going_on:
+            arguments = arguments | {"u_prev": feed.u_prev()}
         if self._last is None:
-            held = self._guess or (start, arguments["u_prev"])
-            arguments["guess"] = first_guess(self.controller.solver, start, held, arguments)
-        u = self.controller.step(start, **arguments)
-        if next(self._steps) % _STEPS_PER_LOOK == 0:
-            arguments |= {"u_prev": np.pad(before, (0, translation.n_slacks)), "guess": None}
-            if better := look_around(self.controller, start, arguments):
-                u = self.controller.step(start, **arguments | {"guess": better})
-        u = u[: translation.nu]
-        solution = self.controller.solution.to_numpy()
-        self._last, self._guess = (u.copy(), solution, params), None
+            held = self._held or (start, feed.u_prev())
+            arguments["guess"], self._held = first_guess(controller.solver, start, held, arguments), None
+        u = controller.step(start, **arguments)
+        if self._lookout.is_due():
+            u = self._lookout.best_input(u, start, arguments | {"u_prev": feed.u_prev()})
 
-        intervals = recorder.intervals(solution.x, solution.u, params, settings.store_full_solution)
-        z_now, aux = recorder.first(intervals)
-        seconds, (*_, n_tvp, n_p) = time.perf_counter() - began, translation.source.sizes
-        self.solver_stats = {
-            "success": solution.converged
-            or (self.controller.solver.options.real_time and not self.controller.fell_back),
-            "return_status": str(solution.status),
-            "iter_count": solution.iterations,
-            "t_wall_total": seconds,
-        }
-        rows = {"_x": x, "_u": u, "_z": z_now, "_tvp": tvp[:n_tvp], "_p": p[:n_p], "_time": time_now, "_aux": aux}
-        rows["opt_p_num"] = np.concatenate([x, tvp, p, before])
-        if settings.store_full_solution:
-            rows["_opt_x_num"], rows["_opt_aux_num"] = recorder.whole(solution.x, solution.u, intervals)
-        if settings.store_lagr_multiplier:
-            rows["_lam_g_num"] = np.nan
-        rows |= {name: self.solver_stats.get(name, np.nan) for name in settings.store_solver_stats}
-        self._history.append(self.data, rows)
-
+        result, nodes = last_result(controller), slice(None if settings.store_full_solution else 1)
+        u, numbers = u[: len(feed.u_before)], feed.numbers.copy()
+        plan = result.x[nodes].copy(), result.u[nodes].copy()
+        if feed.z.size:
+            feed.z[:] = self._recorder.first_z(*plan, feed)
+            self._later_z0.add(self.z0, feed.z.copy())
+        outcome = int(result.code), int(result.iterations), controller.fell_back, time.perf_counter() - began
+        self._last = Step(time_now, numbers, u, *plan, *outcome)
+        self._later_data.add(self.data, self._last)
+        self._later_x0.add(self.x0, numbers[: len(feed.x)])
+        self._later_u0.add(self.u0, u)
         self.t0 = time_now + settings.t_step
-        self.x0.master, self.u0.master = ca.DM(x.tolist()), ca.DM(u.tolist())
-        if translation.nz and np.isfinite(z_now).all():
-            self.z0.master = ca.DM(z_now.tolist())
-        return u[:, None]
+        return u[:, None].copy()
+
+    def _read(self: Any, x0: Any, time_now: np.ndarray) -> bool:
+        """Fill the feed. Gives whether the input before is the controller's own."""
+        feed, last = self._feed, self._last
+        if type(x0) is not np.ndarray or x0.dtype.kind != "f" or x0.size != len(feed.x):
+            x0 = checks.state_vector("x0", checks.real_array("x0", getattr(x0, "master", x0)), len(feed.x))
+        feed.x[:] = x0.ravel()
+        if feed.tvp.size:
+            feed.tvp[:] = vector(self.tvp_fun(time_now))
+        if feed.p.size:
+            feed.p[:] = vector(self.p_fun(time_now))
+        if feed.z.size and not self._later_z0.is_waiting(self.z0):
+            feed.z[:] = vector(self.z0)
+        if last and self._later_u0.is_waiting(self.u0):
+            feed.u_before[:] = last.input
+            return True
+        feed.u_before[:] = vector(self.u0)
+        return last is not None and np.array_equal(feed.u_before, last.input)
+
+    @property
+    def solver_stats(self: Any) -> dict[str, Any]:
+        return self._recorder.statistics(self._last) if self._last else {}
 
     @property
     def opt_x_num_unscaled(self: Any) -> Any:
         if self._last is None:
             return self.opt_x(0)
-        _, solution, params = self._last
-        intervals = self._recorder.intervals(solution.x, solution.u, params, is_whole=True)
-        return self.opt_x(self._recorder.whole(solution.x, solution.u, intervals)[0])
+        x, u = last_result(self.controller)[:2]
+        return self.opt_x(self._recorder.whole(x, u, self._recorder.intervals(x, u, self._last.numbers))[0])
 
     @property
     def opt_x_num(self: Any) -> Any:
         return self.opt_x(self.opt_x_num_unscaled.master / self.opt_x_scaling.master)
+
+
+def _fill(structure: Any, values: np.ndarray) -> None:
+    structure.master = ca.DM(values.tolist())

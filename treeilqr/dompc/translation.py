@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from treeilqr.backend import Tape
+from treeilqr.dompc.feed import Feed
 from treeilqr.dompc.reading import Source
 from treeilqr.model import tracing
 from treeilqr.model.calls import TRACING, column, depends_on, part
@@ -94,25 +95,33 @@ class Translation:
         statement_of(problem).n_measured = self.nx
         return problem
 
-    def start(self, x: np.ndarray, u: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Our state, with values of the right size in the entries that a root has no use for."""
-        return np.concatenate([x, u, np.zeros(self.n_slacks), z])[self._from_start]
-
-    def params(self, tvp: np.ndarray, p: np.ndarray, z_guess: np.ndarray) -> np.ndarray:
-        """`(n_nodes, size)`, from the flat results of `tvp_fun` and `p_fun`."""
-        return np.concatenate([tvp, p, z_guess, self._constants])[self._places]
+    def feed(self) -> Feed:
+        """At the root, the states that follow `x` have no use, and get values of the right size."""
+        x, _, _, u, z, constants = self._split_places()
+        of_start = np.concatenate([x, u, np.full(self.n_slacks, constants[-1]), z])[self._from_start]
+        return Feed(self._sizes, self._constants, of_start, self._places, self.nu + self.n_slacks)
 
     def records(self) -> Tape:
         """From the parent's `x` and `u` and the child's parameters, to the interval's `x` and `z`, and `aux`."""
 
-        def record(x: Any, u: Any, v: _Values) -> Any:
-            inside = self._interval(x, u, v.tvp_before, v.p, v)
+        def record(x: Any, u: Any, v: _Values, inside: _Interval) -> Any:
             return column([*inside.x, *inside.z, _call(self.source.aux, x, u, inside.z[-1], v.tvp_before, v.p)])
 
-        sizes, shapes = (self.nx, self.nu, self._places.shape[1]), {"values": self._places.shape[1:]}
+        return self._of_interval(record)
+
+    def first_z(self) -> Tape:
+        """From the same, to `z` at the interval's start."""
+        return self._of_interval(lambda x, u, v, inside: inside.z[0])
+
+    def _of_interval(self, pick: Callable[[Any, Any, _Values, _Interval], Any]) -> Tape:
+        def build(x: Any, u: Any, v: _Values) -> Any:
+            x, u = x[: self.nx], u[: self.nu]
+            return pick(x, u, v, self._interval(x, u, v.tvp_before, v.p, v))
+
+        sizes = len(self._from_start), self.nu + self.n_slacks, self._places.shape[1]
         *samples, params = (np.empty((0, size)) for size in sizes)
         with TRACING:
-            return tracing.trace("aux", self._exact(record), samples, params, shapes)
+            return tracing.trace("aux", self._exact(build), samples, params, {"values": self._places.shape[1:]})
 
     def _reads_p(self, function: Any) -> bool:
         def reads(function: Any, place: int) -> bool:
@@ -124,20 +133,23 @@ class Translation:
         return reads(function, z + 2) or (is_indirect and reads(self.source.system, 4))
 
     def _lay_out_values(self) -> None:
-        """Where `params` finds each entry."""
+        """Where the nodes' parameters are in a feed."""
         source, tree, (_, _, nz, n_tvp, n_p) = self.source, self.tree, self.source.sizes
         stage, n, widths = tree.stage, tree.n_nodes, source.widths
         following = widths[np.minimum(stage + 1, len(widths) - 1)]
         branches = following > widths[stage]
-        self._constants = np.column_stack([following, branches, stage > 0]).ravel().astype(float)
-        sizes = len(widths) * n_tvp, source.n_combinations * n_p, nz, 3 * n
-        of_tvp, of_p, z, constants = np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1]))
+        self._constants = np.append(np.column_stack([following, branches, stage > 0]), 0.0)
+        self._sizes = self.nx, len(widths) * n_tvp, source.n_combinations * n_p, self.nu, nz
+        _, of_tvp, of_p, _, z, constants = self._split_places()
         tvp, p = of_tvp.reshape(len(widths), n_tvp), of_p.reshape(source.n_combinations, n_p)
         n_copies = max(self._cost_copies, self._row_copies)
         children = np.where(branches[:, None], np.arange(n_copies), tree.branch[:, None])
         own = tvp[stage], tvp[stage - 1], p[tree.branch], p[children].reshape(n, n_copies * n_p), np.tile(z, (n, 1))
-        parts = [*own, *np.split(constants.reshape(n, 3), 3, axis=1)]
+        parts = [*own, *np.split(constants[:-1].reshape(n, 3), 3, axis=1)]
         self._places, self._ends = np.hstack(parts), np.cumsum([0, *(each.shape[1] for each in parts)]).tolist()
+
+    def _split_places(self) -> list[np.ndarray]:
+        return np.split(np.arange(sum(self._sizes) + len(self._constants)), np.cumsum(self._sizes))
 
     def _exact(self, build: Callable[..., Any]) -> Any:
         def function(*columns: Any) -> Any:

@@ -151,8 +151,9 @@ class CompiledStep:
         self.u_prev = u
         return u.copy()
 
-    def is_late(self) -> bool:
-        return self._accepted[1].result.code == Status.TIME_LIMIT
+    def result(self) -> Result:
+        """Of the last usual step, in arrays that the step after next overwrites."""
+        return self._accepted[1].result
 
     def last(self) -> tuple[Answer, np.ndarray]:
         """Of the last usual step, in arrays of their own: its answer, and `Plan.usual`."""

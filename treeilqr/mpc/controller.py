@@ -16,7 +16,7 @@ from treeilqr.mpc.compiled import CompiledStep
 from treeilqr.mpc.shifting import Plan, Shifting
 from treeilqr.mpc.succession import across
 from treeilqr.planner import Asked, Planner
-from treeilqr.solution import Solution, as_guess
+from treeilqr.solution import Solution, answer_of, as_guess
 from treeilqr.solver import Solver, planner_of
 from treeilqr.status import Status
 from treeilqr.tree import Tree
@@ -108,7 +108,7 @@ class Controller:
         if u is None:
             return self._step_on_host(planner_of(self.solver), x, arguments, compiled.unusual(), began)
         self._is_stale, self.fell_back = True, False
-        if self._has_deadline and compiled.is_late():
+        if self._has_deadline and compiled.result().code == Status.TIME_LIMIT:
             _log.warning("%s", self.report)
         return u
 
@@ -229,3 +229,11 @@ class Controller:
             np.isfinite(request.u_prev[:nu]), request.u_prev[:nu], 0.0 if self._u_prev is None else self._u_prev
         )
         return held, " There is no good plan to fall back on, so the previous input is held."
+
+
+def last_result(controller: Controller) -> Result:
+    """Of the last step, on the host, without the cost of making a `Solution`. Copy what must outlast the next."""
+    if controller._is_stale and controller._loaded:
+        return controller._loaded.result()
+    assert controller._solution is not None
+    return answer_of(controller._solution).to_numpy().result
