@@ -10,7 +10,7 @@ from treeilqr import checks
 from treeilqr.backend import Backend
 from treeilqr.dompc import reading
 from treeilqr.dompc.deferred import Deferred
-from treeilqr.dompc.guesses import Lookout, first_guess
+from treeilqr.dompc.guesses import Scout
 from treeilqr.dompc.history import History, Recorder, Step
 from treeilqr.dompc.reading import vector
 from treeilqr.dompc.translation import Translation
@@ -36,7 +36,7 @@ class _StandIn:
     def prepare(self: Any, backend: str | Backend, options: Options | None) -> None:
         self._translation = translation = Translation(reading.read(self))
         self.controller = Controller(Solver(translation.problem(), backend, options=options))
-        self._recorder, self._lookout = Recorder(translation, self.controller.solver), Lookout(self.controller)
+        self._recorder, self._scout = Recorder(translation, self.controller.solver), Scout(self.controller.solver)
         self._feed, self._later_data = translation.feed(), Deferred(History(self._recorder).append, keeps_all=True)
         self._later_x0, self._later_u0, self._later_z0 = (Deferred(_fill, keeps_all=False) for _ in range(3))
         self._has_new_bounds = False
@@ -62,17 +62,7 @@ class _StandIn:
         if self._has_new_bounds:
             self.prepare(self.controller.solver.backend, self.controller.solver.options)
         controller, feed, settings = self.controller, self._feed, self.settings
-        is_going_on = self._read(x0, time_now)
-        start, arguments = feed.gathered()
-        if not is_going_on:
-            arguments = arguments | {"u_prev": feed.u_prev()}
-        if self._last is None:
-            held = self._held or (start, feed.u_prev())
-            arguments["guess"], self._held = first_guess(controller.solver, start, held, arguments), None
-        u = controller.step(start, **arguments)
-        if self._lookout.is_due():
-            u = self._lookout.best_input(u, start, arguments | {"u_prev": feed.u_prev()})
-
+        u = self._solve(is_going_on=self._read(x0, time_now))
         result, nodes = last_result(controller), slice(None if settings.store_full_solution else 1)
         u, numbers = u[: len(feed.u_before)], feed.numbers.copy()
         plan = result.x[nodes].copy(), result.u[nodes].copy()
@@ -104,6 +94,20 @@ class _StandIn:
             return True
         feed.u_before[:] = vector(self.u0)
         return last is not None and np.array_equal(feed.u_before, last.input)
+
+    def _solve(self, is_going_on: bool) -> np.ndarray:
+        controller, feed, (start, arguments) = self.controller, self._feed, self._feed.gathered()
+        if not is_going_on:
+            arguments = arguments | {"u_prev": feed.u_prev()}
+        if self._last is None:
+            held, self._held = self._held or (start, feed.u_prev()), None
+            return controller.step(start, guess=self._scout.first_guess(start, held, arguments), **arguments)
+        u = controller.step(start, **arguments)
+        if self._scout.is_due(int(last_result(controller).iterations)):
+            arguments = arguments | {"u_prev": feed.u_prev()}
+            if cheaper := self._scout.cheaper(controller.solution, start, arguments):
+                return controller.step(start, guess=cheaper, **arguments)
+        return u
 
     @property
     def solver_stats(self: Any) -> dict[str, Any]:

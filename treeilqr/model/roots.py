@@ -12,12 +12,13 @@ from treeilqr.backend import NumpyBackend, Tape
 from treeilqr.backend.routines import Loop
 from treeilqr.backend.segments import tape_kernel
 from treeilqr.model import tracing
-from treeilqr.model.calls import TRACING, call, column, refuse_foreign, solved
+from treeilqr.model.calls import TRACING, call, column, part, refuse_foreign, solved
 from treeilqr.model.derivatives import Derivatives, Root
 from treeilqr.model.lowering import from_tape, lifted, slots_of, to_tape
 from treeilqr.model.symbols import entries, flattened, matrix, symbols, traced
 
 _MOST_EVALUATIONS = 100
+_FORETELLING_STEP = 1e-5
 _PRECISIONS = (1e-14, 1e-8, 1e-11), (1e-6, 1e-4, 1e-6)
 """In float64 and in float32: a residual that is only rounding, a step after which none is needed, and an entry of the
 root that is as good as zero beside the largest."""
@@ -59,6 +60,8 @@ def root_of(f: Callable[[Any], Any], guess: Any, label: str) -> Any:
 def root_finder(residual: Tape, n_arguments: int, label: str) -> Root:
     """Each pass evaluates one point. It goes on from there, or if that is no better, from half as far."""
     n = residual.outputs[0].size
+    if _is_affine(residual):
+        return _affine_root(residual, n_arguments, label)
     given, (_, is_found, length, last_norm) = ca.SX.sym("a", n_arguments), (flags := ca.SX.sym("f", 4)).elements()
     z, last_step, reach = given[:n], ca.SX.sym("d", n), ca.SX.sym("r", n)
     slots = slots_of(residual, given)
@@ -71,7 +74,12 @@ def root_finder(residual: Tape, n_arguments: int, label: str) -> Root:
     size = ca.fabs(z) + nothing * ca.mmax(ca.fabs(z))
     is_noise = ca.fabs(values) <= noise * (_magnitudes(residual, slots) + slopes @ size)
     is_finite = ca.sum1(ca.fabs(step)) < ca.inf
-    is_found = is_finite * ca.logic_or(ca.sum1(is_noise) == n, ca.sum1(ca.fabs(step) <= tolerance * size) == n)
+    # The steps shrink quadratically, so two in a row foretell the next.
+    per_size = 1 / (size + 1e-30)
+    now, before = (ca.mmax(ca.fabs(each) * per_size) for each in (step, last_step))
+    is_last = (length == 1) * (now <= _FORETELLING_STEP) * (now**3 <= 0.1 * noise * ca.fmin(before, 1) ** 2)
+    is_close = ca.logic_or(is_last, ca.sum1(ca.fabs(step) <= tolerance * size) == n)
+    is_found = is_finite * ca.logic_or(ca.sum1(is_noise) == n, is_close)
 
     def norm(vector: Any, scales: Any) -> Any:
         return ca.sumsqr(ca.if_else(scales > 0, vector / scales, 0))
@@ -89,6 +97,28 @@ def root_finder(residual: Tape, n_arguments: int, label: str) -> Root:
 
     last = call(Loop(body, _MOST_EVALUATIONS, ends_early=True), 1, ca.SX.zeros(3 + 2 * n), given)
     return Root(to_tape([given], [last[-n:] + ca.sqrt(last[1] - 1)], vectors=1), residual, label)
+
+
+def _is_affine(residual: Tape) -> bool:
+    """In the unknowns, which are its first inputs."""
+    degrees: list[int] = []
+    for name, *operands in residual.instructions:
+        own = [] if name in ("input", "constant") else [degrees[operand] for operand in operands]
+        if name == "input":
+            degrees.append(int(operands[1] < residual.outputs[0].size))
+        elif name in ("add", "subtract", "negative") or (name == "divide" and not own[1]):
+            degrees.append(max(own))
+        else:
+            degrees.append(min(sum(own), 2) if name == "multiply" else 2 * any(own))
+    return max(degrees[slot] for slot in residual.outputs[0]) < 2
+
+
+def _affine_root(residual: Tape, n_arguments: int, label: str) -> Root:
+    """One step from zero is exact, whatever the guess."""
+    n, given = residual.outputs[0].size, ca.SX.sym("a", n_arguments)
+    jacobian = Derivatives(from_tape(residual, given), given[:n]).jacobian()
+    z = ca.densify(solved(jacobian, -from_tape(residual, column([ca.SX.zeros(n), part(given, slice(n, None))]))))
+    return Root(to_tape([given], [z + ca.sqrt((ca.sum1(ca.fabs(z)) < ca.inf) - 1)], vectors=1), residual, label)
 
 
 def _magnitudes(tape: Tape, slots: Sequence[Any]) -> Any:
