@@ -92,7 +92,8 @@ class Translation:
             ),
             params={"values": np.zeros((1, self._places.shape[1]))},
         )
-        statement_of(problem).n_measured = self.nx
+        statement = statement_of(problem)
+        statement.n_measured, statement.learns_habits = self.nx, True
         return problem
 
     def feed(self) -> Feed:

@@ -61,6 +61,8 @@ class Statement:
     shown: Shown | None = None
     n_measured: int | None = None
     """The first so many states are a plant's. A controller neither sees jumps in the others, nor chooses by them."""
+    learns_habits: bool = False
+    """Whether a compiled controller corrects its shifted plans, as in mpc/habits.py. An exported one has no room to."""
     unknown_bounds: tuple[str, ...] = ()
     """Those that were given node by node for another tree, so that each solve must bring its own."""
     made: dict[Any, Any] = field(default_factory=dict)

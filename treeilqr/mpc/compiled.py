@@ -13,8 +13,10 @@ from treeilqr.backend import Backend, map_nested
 from treeilqr.backend.kernels import Array, Scalar
 from treeilqr.border.answer import Answer, with_plain_scalars
 from treeilqr.border.entry import warm_numbers
+from treeilqr.border.prepared import Prepared
 from treeilqr.border.records import SMOOTHING_KEPT, Entry, Outcome, Result, WarmStart
 from treeilqr.border.review import is_far
+from treeilqr.mpc.habits import Habit, Habits
 from treeilqr.mpc.shifting import Plan, Shifting
 from treeilqr.planner import Asked, Planner
 from treeilqr.status import Status
@@ -26,6 +28,7 @@ class _Carry(NamedTuple):
     plan: Plan
     penalty: Scalar
     smoothing: Scalar
+    habit: Any = ()
 
 
 class _Given(NamedTuple):
@@ -47,13 +50,20 @@ class _Report(NamedTuple):
     result: Result
 
 
+def _learns_habits(prepared: Prepared) -> bool:
+    """A real-time step's plan is no solution to learn from."""
+    return prepared.statement.learns_habits and not prepared.options.real_time
+
+
 def _step(planner: Planner, stage: Backend, solve: Callable[[Entry], Result]) -> Callable[[_Carry, _Given], Any]:
     prepared, s = planner.engine.prepared, stage.scalars
     options, shifting = prepared.options, Shifting(stage, planner, prepared.backend)
+    habits = Habits(stage, prepared) if _learns_habits(prepared) else None
 
     def step(carry: _Carry, given: _Given) -> tuple[_Carry, _Report]:
         shifted = shifting(carry.plan, given.x0, given.x_scale)
         guess = shifting.moved(shifted) if options.real_time else shifted.plan
+        guess = habits.corrected(guess, carry.habit) if habits else guess
         # After a jump the controller starts afresh, so this solve is given no iterations.
         is_solved = s.logical_not(shifted.has_jumped) | options.real_time
         numbers = warm_numbers(s, prepared, carry.penalty, carry.smoothing)
@@ -66,7 +76,10 @@ def _step(planner: Planner, stage: Backend, solve: Callable[[Entry], Result]) ->
             is_solved & (result.code <= int(Status.TIME_LIMIT)) & s.logical_not(is_far(result.code, result.reach))
         )
         plan = Plan(result.x, result.u, result.costates, result.multipliers, given.share, guess.usual)
-        return _Carry(plan, result.penalty, SMOOTHING_KEPT * result.smoothing), _Report(is_usual, is_solved, result)
+        habit = habits.learned(shifted.plan, result, carry.habit, given.share, given.x_scale) if habits else ()
+        return _Carry(plan, result.penalty, SMOOTHING_KEPT * result.smoothing, habit), _Report(
+            is_usual, is_solved, result
+        )
 
     return step
 
@@ -174,4 +187,5 @@ class CompiledStep:
 
     def _carry(self, warm: WarmStart, usual: np.ndarray) -> _Carry:
         plan = Plan(warm.x, warm.u, warm.costates, warm.multipliers, self._ones, usual)
-        return _Carry(plan, float(warm.penalty), float(warm.smoothing))
+        habit = Habit.none(plan) if _learns_habits(self._planner.engine.prepared) else ()
+        return _Carry(plan, float(warm.penalty), float(warm.smoothing), habit)
