@@ -10,7 +10,8 @@ from treeilqr.options import Options
 
 _CENTRED = 5.0
 _INEXACT = 0.1
-_CAUTION_UNDER_REPAIR = 0.03
+_CAUTION_IF_HELD_BACK = 0.03
+_FELT_DAMPING = 3e-5
 _SHORT_STEP = 0.3
 _MOST_SHORT_STEPS = 16
 _MOST_SMOOTHING = 0.3
@@ -48,8 +49,9 @@ class OuterLoop:
     def is_enough(self, relaxation: Relaxation, targets: Targets, progress: Progress, shift: Scalar) -> Scalar:
         """Whether more accuracy is wasted, since it is small beside the error that smoothing and violation cause."""
         error = _CENTRED * targets.n_inequalities * relaxation.smoothing + _INEXACT * targets.penalty * shift * shift
-        # A repaired Hessian understates what is left to gain.
-        error *= self._backend.scalars.where(progress.is_repaired, _CAUTION_UNDER_REPAIR, 1.0)
+        # A repaired or damped Hessian understates what is left to gain.
+        is_held_back = progress.is_repaired | (progress.damping > _FELT_DAMPING)
+        error *= self._backend.scalars.where(is_held_back, _CAUTION_IF_HELD_BACK, 1.0)
         is_fresh = (progress.steps > 0) & self._options.adaptive
         return is_fresh & (progress.step == 1) & (progress.decrease <= error)
 
