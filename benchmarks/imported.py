@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,33 +17,49 @@ import treeilqr as ti
 from benchmarks.timing import geometric_mean
 
 STEPS = {
-    "masses": 30,
-    "heater": 30,
-    "bicycle": 60,
-    "kite": 60,
-    "double_pendulum": 80,
-    "fermenter": 40,
-    "polymeriser": 15,
+    "chain": 50,
+    "masses": 50,
+    "heater": 50,
+    "bicycle": 100,
+    "racer": 100,
+    "fishery": 50,
+    "discs": 100,
+    "tank": 50,
+    "kite": 200,
+    "double_pendulum": 100,
+    "fermenter": 100,
+    "polymeriser": 40,
 }
+COMPILING_STEPS = 2
 
 
-def closed_loops(make, steps):
-    """The median step time, the cost and the worst excess over a limit: of ours, and of do-mpc's."""
-    (original, plant), (peer, peers_plant) = make(), make()
-    loops, figures = [(ti.from_do_mpc(original), plant), (peer, peers_plant)], np.zeros((2, steps, 3))
+class Run(NamedTuple):
+    median: float
+    mean: float
+    """Of the steps' times. The mean includes filling in `data`."""
+    cost: float
+    excess: float
+
+
+def closed_loop(mpc, simulator, steps):
+    seconds = np.zeros(steps)
     for step in range(steps):
-        for (mpc, simulator), own in zip(loops, figures, strict=True):
-            x, before, began = simulator.x0.cat.full(), mpc.u0.cat, time.perf_counter()
-            u = mpc.make_step(x)
-            seconds = time.perf_counter() - began
-            given = [x, u, *(mpc.data[name][-1] for name in ("_z", "_tvp", "_p"))]
-            rate = float(mpc.rterm_factor.cat.T @ ((u - before) / mpc._u_scaling.cat) ** 2)
-            rows = (mpc._nl_cons_fun(*given, 0) - mpc._nl_cons_ub.cat, mpc._x_lb.cat - x, x - mpc._x_ub.cat)
-            excess = max(row.full().max(initial=0) for row in rows) * (step > 0)
-            own[step] = seconds, float(mpc.lterm_fun(*given)) + rate, excess
-            with contextlib.redirect_stdout(io.StringIO()):  # IPOPT's log of the algebraic states
-                simulator.make_step(u)
-    return np.median(figures[..., 0], axis=1), figures[..., 1].sum(axis=1), figures[..., 2].max(axis=1)
+        x = simulator.x0.cat.full()
+        began = time.perf_counter()
+        u = mpc.make_step(x)
+        if step in (COMPILING_STEPS - 1, steps - 1):
+            fields = [mpc.data[name] for name in ("_x", "_u", "_z", "_tvp", "_p")]
+        seconds[step] = time.perf_counter() - began
+        with contextlib.redirect_stdout(io.StringIO()):  # IPOPT's log of the algebraic states
+            simulator.make_step(u)
+
+    moves = np.diff(fields[1], axis=0, prepend=0) / mpc._u_scaling.cat.full().T
+    cost, excess = (moves**2 @ mpc.rterm_factor.cat.full()).sum(), 0.0
+    for step, given in enumerate(zip(*fields, strict=True)):
+        rows = mpc._nl_cons_fun(*given, 0) - mpc._nl_cons_ub.cat, mpc._x_lb.cat - given[0], given[0] - mpc._x_ub.cat
+        cost += float(mpc.lterm_fun(*given))
+        excess = max(excess, *(row.full().max(initial=0) * (step > 0) for row in rows))
+    return Run(np.median(seconds[COMPILING_STEPS:]), seconds[COMPILING_STEPS:].mean(), cost, excess)
 
 
 if __name__ == "__main__":
@@ -50,13 +67,13 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", FutureWarning)  # CasADi's, about do-mpc's calls of NumPy
     import do_mpc_models
 
-    print("Beside do-mpc     ms: ours   do-mpc   ratio     cost   excess  do-mpc's")
+    print("Beside do-mpc    median ms: ours   do-mpc    ratio  of means     cost   excess  do-mpc's")
     ratios = []
     for name in sys.argv[1:] or STEPS:
-        (ours, theirs), costs, excesses = closed_loops(getattr(do_mpc_models, name), STEPS[name])
-        ratios.append(theirs / ours)
-        figures = (
-            f"{1e3 * ours:10.2f} {1e3 * theirs:8.1f} {ratios[-1]:7.1f} {(costs[0] - costs[1]) / abs(costs[1]):+8.2%}"
-        )
-        print(f"{name:16} {figures} {excesses[0]:8.1e} {excesses[1]:8.1e}", flush=True)
-    print(f"geometric mean: {geometric_mean(ratios):.1f}\n")
+        (original, plant), peers = (getattr(do_mpc_models, name)() for _ in range(2))
+        ours, theirs = closed_loop(ti.from_do_mpc(original), plant, STEPS[name]), closed_loop(*peers, STEPS[name])
+        ratios.append((theirs.median / ours.median, theirs.mean / ours.mean))
+        times = f"{1e3 * ours.median:15.2f} {1e3 * theirs.median:8.1f} {ratios[-1][0]:8.1f} {ratios[-1][1]:9.1f}"
+        results = f"{(ours.cost - theirs.cost) / abs(theirs.cost):+8.2%} {ours.excess:8.1e} {theirs.excess:8.1e}"
+        print(f"{name:16} {times} {results}", flush=True)
+    print("geometric means: {:.1f} and {:.1f}\n".format(*map(geometric_mean, zip(*ratios, strict=True))))

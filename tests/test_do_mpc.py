@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import treeilqr as ti
-from do_mpc_models import do_mpc, double_pendulum, heater, masses
+from do_mpc_models import chain, do_mpc, double_pendulum, fermenter, heater, kite, masses, polymeriser
+from treeilqr.problem import statement_of
 
 pytestmark = [
     pytest.mark.only("numba"),
@@ -71,6 +72,81 @@ def test_it_stands_in_for_graphics_and_saving(tmp_path):
         each.set_initial_guess()
     np.testing.assert_allclose(*(each.make_step(np.array([18.0, 20.0])) for each in (ours, mpc)), atol=1e-5)
     assert ours.data["_u"].tolist() == [[pytest.approx(0.7)]]
+
+
+@pytest.mark.parametrize("config", ["numba", "numpy"])
+def test_what_is_filled_in_late_is_as_if_each_step_had(config):
+    """References that were taken before, edits in place, a cleared history, and new bounds in mid-run."""
+    mpc, simulator = masses(store_full_solution=False, store_solver_stats=["success", "iter_count"])
+    ours = ti.from_do_mpc(mpc, config, ti.Options(tol=1e-7))
+    held = [(each.data, each.x0, each.u0, each.z0) for each in (ours, mpc)]
+    for step in range(9):
+        x = simulator.x0.cat.full()
+        for each in (ours, mpc):
+            if step == 2:
+                each.reset_history()
+            if step == 4:
+                each.u0["force"] = 0.3
+            if step == 6:
+                each.bounds["upper", "_u", "force"] = 0.2
+        u, expected = ours.make_step(x), mpc.make_step(x)
+        np.testing.assert_allclose(u, expected, atol=1e-4)
+        simulator.make_step(expected)
+        x[:] = u[:] = np.nan  # they are the caller's
+    saved = pickle.dumps(held[0][0])
+    assert b"treeilqr" not in saved
+    for field in ("_x", "_u", "_z", "_p", "_time", "_aux", "opt_p_num", "success"):
+        np.testing.assert_allclose(pickle.loads(saved)[field], held[1][0][field], atol=1e-4, err_msg=field)
+    for own, theirs in zip(held[0][1:], held[1][1:], strict=True):
+        np.testing.assert_allclose(own.cat, theirs.cat, atol=1e-4)
+
+
+def test_a_bad_measurement_is_refused_or_ridden_out():
+    mpc, simulator = chain()
+    ours = ti.from_do_mpc(mpc)
+    ours.make_step(simulator.x0)
+    with pytest.raises(ValueError, match="x0"):
+        ours.make_step(np.zeros(3))
+    assert np.abs(ours.make_step(np.full((4, 1), np.nan))) <= 0.5
+    assert not ours.solver_stats["success"]
+    assert ours.data["success"].ravel().tolist() == [1, 0]
+
+
+def run(ours, simulator, steps):
+    """The iterations of each step, all of which must converge."""
+    iterations = []
+    for _ in range(steps):
+        simulator.make_step(ours.make_step(simulator.x0))
+        assert ours.solver_stats["success"]
+        iterations.append(ours.solver_stats["iter_count"])
+    return np.array(iterations)
+
+
+def test_the_kite_does_not_park_in_a_stale_minimum():
+    """From here, shifted plans put off the dive for ever, and the pull fades. Under do-mpc its mean is 3.6e5."""
+    mpc, simulator = kite()
+    mpc.x0 = simulator.x0 = np.array([0.5, -0.2, 0.5])
+    ours = ti.from_do_mpc(mpc)
+    run(ours, simulator, 244)
+    assert ours.data["_aux", "pull"][-144:].mean() > 3.5e5
+
+
+def test_habits_save_iterations_and_change_no_input():
+    inputs, iterations = [], []
+    for learns in (False, True):
+        mpc, simulator = fermenter(horizon=10)
+        ours = ti.from_do_mpc(mpc, options=ti.Options(tol=1e-7))
+        statement_of(ours.controller.solver.problem).learns_habits = learns
+        iterations.append(run(ours, simulator, 20)[5:].sum())
+        inputs.append(ours.data["_u"])
+    np.testing.assert_allclose(*inputs, atol=1e-5)
+    assert iterations[1] < 0.75 * iterations[0]
+
+
+def test_a_stiff_economic_plant_does_not_crawl():
+    """If the smoothing falls while the steps are damped, some of these take a thousand iterations."""
+    mpc, simulator = polymeriser()
+    assert run(ti.from_do_mpc(mpc), simulator, 18).max() < 100
 
 
 def tiny(edit=None, integer=False, **settings):

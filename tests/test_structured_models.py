@@ -6,6 +6,8 @@ from types import SimpleNamespace
 import casadi as ca
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import linalg
 
 import ipopt
@@ -61,6 +63,7 @@ DYNAMICS = {
     ),
     "chained roots": chained_roots,
     "nested roots": nested_roots,
+    "an affine root": lambda x, u, p: ti.root(lambda z: (2 + x**2) * z + z[::-1] * np.sin(u[0]) - x * u[1] - p.k, x),
     "a table in a loop": ti.rk4(lambda x, u, p: 0.2 * SPLINE(x[0] + u[0], x[1]) * u[1], 0.2, steps=3),
 }  # fmt: skip
 
@@ -208,10 +211,23 @@ def test_radau_follows_robertsons_reactions():
         (lambda z: [1e9 * z[1] ** 2 - 4e-9, z[0] * z[1] - 2e-3], [1e5, 1e-8], [1e6, 2e-9]),
         (lambda z: [z[0] + np.sin(z[1]), z[1] * (2 + z[0]), z[2] ** 2 - 2 + z[0]], [1, 1, 1], [0, 0, 2**0.5]),
         (lambda z: z**2 + 1, 0.3, np.nan),
+        (lambda z: [2 * z[1] - 1, (z[0] - z[1]) / 4 + 1], [1e20, 0], [-3.5, 0.5]),
+        (lambda z: [z[0] + z[1], 2 * (z[0] + z[1]) - 1], [0, 0], [np.nan, np.nan]),
+        # Their slopes are constant, but they are not affine.
+        (lambda z: z + 0.25 * np.floor(z) - 3, 2.0, 2.5),
+        (lambda z: z + np.where(z > 1, 2, 0) - 5, 2.0, 3.0),
     ],
 )
 def test_roots_are_found_from_afar_in_any_units(f, guess, expected):
     np.testing.assert_allclose(ti.root(f, guess), expected, rtol=1e-12, atol=1e-15)
+
+
+@given(st.floats(-6, 6), st.floats(-3, 3), st.floats(-2, 2))
+def test_a_root_is_exact_however_sharply_its_equation_bends(log_size, log_bend, aside):
+    """The search ends as soon as it can foretell that its next step would be noise."""
+    size, half = 10**log_size, 10 ** (log_size + log_bend)
+    found = ti.root(lambda z: z / (half + z) + z / size - size / (half + size) - 1, size * 2**aside)
+    assert found == pytest.approx(size, rel=1e-14, abs=0)
 
 
 @pytest.mark.only("numpy", "numba")

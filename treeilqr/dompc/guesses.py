@@ -71,7 +71,9 @@ class Scout:
         """From `held` with each smoothing, and then from the best so far with a wide one. Gives the iterations too."""
         spent, options = 0, self._solver.options
         states, inputs = (np.broadcast_to(part, own.shape) for part, own in zip(held, (best.x, best.u), strict=True))
-        starts = [{"x": states, "u": inputs, "penalty": options.penalty, "smoothing": each} for each in smoothings]
+        starts: list[dict[str, Any]] = [
+            {"x": states, "u": inputs, "penalty": options.penalty, "smoothing": each} for each in smoothings
+        ]
         for start in (*starts, {"smoothing": _WIDE_SMOOTHING}):
             warm = answer_of(best).warm_start()
             guess = warm._replace(costates=0 * warm.costates, multipliers=0 * warm.multipliers, **start)

@@ -71,7 +71,7 @@ class Recorder:
         """What the step adds to each field of `data`."""
         intervals, feed, settings = self.intervals(step.x, step.u, step.numbers), self._feed, self._source.settings
         (_, _, nz, n_tvp, n_p), statistics = self._source.sizes, self.statistics(step)
-        rows = {
+        rows: dict[str, Any] = {
             "_time": step.time,
             "_x": feed.x,
             "_u": step.input,

@@ -70,7 +70,7 @@ class _StandIn:
             feed.z[:] = self._recorder.first_z(*plan, feed)
             self._later_z0.add(self.z0, feed.z.copy())
         outcome = int(result.code), int(result.iterations), controller.fell_back, time.perf_counter() - began
-        self._last = Step(time_now, numbers, u, *plan, *outcome)
+        self._last = Step._make([time_now, numbers, u, *plan, *outcome])
         self._later_data.add(self.data, self._last)
         self._later_x0.add(self.x0, numbers[: len(feed.x)])
         self._later_u0.add(self.u0, u)
@@ -80,7 +80,7 @@ class _StandIn:
     def _read(self: Any, x0: Any, time_now: np.ndarray) -> bool:
         """Fill the feed. Gives whether the input before is the controller's own."""
         feed, last = self._feed, self._last
-        if type(x0) is not np.ndarray or x0.dtype.kind != "f" or x0.size != len(feed.x):
+        if type(x0) is not np.ndarray or x0.dtype.kind != "f" or x0.shape not in ((len(feed.x), 1), feed.x.shape):
             x0 = checks.state_vector("x0", checks.real_array("x0", getattr(x0, "master", x0)), len(feed.x))
         feed.x[:] = x0.ravel()
         if feed.tvp.size:
