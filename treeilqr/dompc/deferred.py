@@ -11,8 +11,8 @@ from typing import Any
 class Deferred:
     """While changes wait, the object has a subclass whose only deed is to make them and give the class back."""
 
-    def __init__(self, apply: Callable[[Any, Any], None], keeps_all: bool) -> None:
-        """`apply` takes the object and one change. Unless `keeps_all`, a change replaces those before it."""
+    def __init__(self, apply: Callable[[Any, list[Any]], None], keeps_all: bool) -> None:
+        """`apply` takes the object and the changes. Unless `keeps_all`, a change replaces those before it."""
         self._apply, self._changes = apply, deque[Any](maxlen=None if keeps_all else 1)
         self._target: Any = None
         self._waiting: Any = None
@@ -31,8 +31,9 @@ class Deferred:
     def _catch_up(self) -> None:
         if self._changes:
             object.__setattr__(self._target, "__class__", self._waiting.__base__)
-        while self._changes:
-            self._apply(self._target, self._changes.popleft())
+            changes = list(self._changes)
+            self._changes.clear()
+            self._apply(self._target, changes)
 
     def _subclass(self, kind: type) -> type:
         def after_catching_up(access: Callable[..., Any]) -> Callable[..., Any]:

@@ -34,5 +34,11 @@ class Feed:
         self._pool.take(self._places, out=self._gathered, mode="clip")  # the default mode works on a copy
         return self._start, self._arguments
 
+    def params_of(self, numbers: np.ndarray) -> np.ndarray:
+        """Of earlier steps, from a row of their `numbers` each."""
+        pools = np.tile(self._pool, (len(numbers), 1))
+        pools[:, : len(self.numbers)] = numbers
+        return pools.take(self._places[len(self._start) :].reshape(self.params.shape), axis=1)
+
     def u_prev(self) -> np.ndarray:
         return np.pad(self.u_before, (0, self._n_inputs - len(self.u_before)))

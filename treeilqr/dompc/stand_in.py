@@ -37,9 +37,9 @@ class _StandIn:
         self._translation = translation = Translation(reading.read(self))
         self.controller = Controller(Solver(translation.problem(), backend, options=options))
         self._recorder, self._scout = Recorder(translation, self.controller.solver), Scout(self.controller.solver)
-        self._feed, self._later_data = translation.feed(), Deferred(History(self._recorder).append, keeps_all=True)
+        self._feed, self._later_data = translation.feed(), Deferred(History(self._recorder).extend, keeps_all=True)
         self._later_x0, self._later_u0, self._later_z0 = (Deferred(_fill, keeps_all=False) for _ in range(3))
-        self._has_new_bounds = False
+        self._has_new_bounds, self._stored_nodes = False, slice(None if self.settings.store_full_solution else 1)
         self._last: Step | None = None
         self._held: Any = None
         if self.flags["set_initial_guess"]:
@@ -61,9 +61,9 @@ class _StandIn:
         began, time_now = time.perf_counter(), self.t0
         if self._has_new_bounds:
             self.prepare(self.controller.solver.backend, self.controller.solver.options)
-        controller, feed, settings = self.controller, self._feed, self.settings
+        controller, feed = self.controller, self._feed
         u = self._solve(is_going_on=self._read(x0, time_now))
-        result, nodes = last_result(controller), slice(None if settings.store_full_solution else 1)
+        result, nodes = last_result(controller), self._stored_nodes
         u, numbers = u[: len(feed.u_before)], feed.numbers.copy()
         plan = result.x[nodes].copy(), result.u[nodes].copy()
         if feed.z.size:
@@ -74,7 +74,7 @@ class _StandIn:
         self._later_data.add(self.data, self._last)
         self._later_x0.add(self.x0, numbers[: len(feed.x)])
         self._later_u0.add(self.u0, u)
-        self.t0 = time_now + settings.t_step
+        self.t0 = time_now + self.settings.t_step
         return u[:, None].copy()
 
     def _read(self: Any, x0: Any, time_now: np.ndarray) -> bool:
@@ -117,13 +117,13 @@ class _StandIn:
     def opt_x_num_unscaled(self: Any) -> Any:
         if self._last is None:
             return self.opt_x(0)
-        x, u = last_result(self.controller)[:2]
-        return self.opt_x(self._recorder.whole(x, u, self._recorder.intervals(x, u, self._last.numbers))[0])
+        result = last_result(self.controller)
+        return self.opt_x(self._recorder.plan(result.x, result.u, self._last.numbers))
 
     @property
     def opt_x_num(self: Any) -> Any:
         return self.opt_x(self.opt_x_num_unscaled.master / self.opt_x_scaling.master)
 
 
-def _fill(structure: Any, values: np.ndarray) -> None:
-    structure.master = ca.DM(values.tolist())
+def _fill(structure: Any, values: list[np.ndarray]) -> None:
+    structure.master = ca.DM(values[-1].tolist())
