@@ -14,7 +14,7 @@ from treeilqr.border.records import Given, Request
 from treeilqr.engine import Engine
 from treeilqr.model.statement import Statement
 from treeilqr.options import Options
-from treeilqr.rewriting.free import Free, table_of
+from treeilqr.rewriting.free import Free, are_free, table_of
 from treeilqr.rewriting.layout import Layout
 from treeilqr.rewriting.rewritten import Rewritten
 from treeilqr.rewriting.translation import Translation
@@ -84,8 +84,7 @@ class Planner:
 
     def param_sources(self) -> np.ndarray:
         """For each parameter of each node of the plain problem, its place in the user's rows, or -1."""
-        declared, n = self.statement.params, self.statement.tree.n_nodes
-        is_free = [name in self.statement.choices.free for name, value in declared.items() for _ in range(value.size)]
+        is_free, n = are_free(self.statement), self.statement.tree.n_nodes
         places = np.where(is_free, -1, np.arange(n * len(is_free)).reshape(n, len(is_free)))
         places = np.pad(places, ((0, 0), (0, self.nodes.n_params - len(is_free))), constant_values=-1)
         return self.translation.spread(places) if self.translation else places

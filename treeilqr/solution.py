@@ -13,7 +13,7 @@ from treeilqr.border.messages import explained
 from treeilqr.border.prepared import Origin
 from treeilqr.border.records import Outcome
 from treeilqr.status import Status, as_status
-from treeilqr.tree import Tree, along_paths
+from treeilqr.tree import Tree, path_sums
 
 
 class Solution:
@@ -89,10 +89,7 @@ class Solution:
     @property
     def scenario_costs(self) -> np.ndarray:
         """`(n_leaves,)`, in NumPy: the cost along the path to each of `tree.leaves`, with no weights."""
-        costs = self._answer.on_host(self._shown.node_costs).astype(float)
-        root = costs[..., :1].copy()
-        costs[..., 0] = 0
-        return root + along_paths(self.tree, costs, np.add)[..., self.tree.leaves]
+        return path_sums(np, self.tree, self._answer.on_host(self._shown.node_costs).astype(float))
 
     @property
     def scales(self) -> Scales:

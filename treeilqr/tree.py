@@ -153,6 +153,12 @@ def along_paths(tree: Tree, values: Any, combine: Callable[[Any, Any], Any]) -> 
     return values
 
 
+def path_sums(xp: Any, tree: Tree, values: Any) -> Any:
+    """`(..., n_leaves)`: the sum of `values` on the way to each leaf."""
+    sums = along_paths(tree, xp.where(tree.parents >= 0, values, 0.0), lambda a, b: a + b)
+    return values[..., :1] + sums[..., tree.leaves]
+
+
 def check_probabilities(tree: Tree, odds: np.ndarray) -> None:
     """Refuse `(n_nodes,)` odds that are not a distribution over each node's children."""
     invalid = np.flatnonzero(~((odds >= 0) & (odds <= 1 + _ODDS_TOLERANCE)))

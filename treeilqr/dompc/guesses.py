@@ -13,7 +13,7 @@ from treeilqr.backend import NumpyBackend
 from treeilqr.backend.segments import tape_kernel
 from treeilqr.problem import statement_of
 from treeilqr.solution import Solution, answer_of
-from treeilqr.solver import Solver
+from treeilqr.solver import Solver, planner_of
 
 Guess = tuple[np.ndarray, np.ndarray]
 
@@ -33,6 +33,8 @@ class Scout:
     def __init__(self, solver: Solver) -> None:
         options = replace(solver.options, max_iterations=_MOST_ITERATIONS, verbose=False, max_seconds=None)
         self._solver = Solver(solver.problem, solver.backend, solver.method, options)
+        # It compiles at its first use, which for the controller's own would come in mid-run.
+        planner_of(self._solver).engine.enter.finder = planner_of(solver).engine.enter.finder
         self._is_hurried = solver.options.real_time or solver.options.max_seconds is not None
         self._has_seen_others, self._patience = False, _LEAST_PATIENCE
         self._wait = 0.0
@@ -40,7 +42,6 @@ class Scout:
 
     def first_guess(self, x: np.ndarray, held: Guess, arguments: dict[str, Any]) -> Solution | Guess | None:
         """The best of several plans from the `held` state and input."""
-        self._wait = self._patience * 2 * _LEAST_ITERATIONS
         if not (np.isfinite(x).all() and np.isfinite(np.hstack(held)).all()):
             return None
         best = self._solver.solve(x, guess=held, **arguments)
@@ -49,7 +50,9 @@ class Scout:
             if not (best := self._solver.solve(x, guess=rolled, **arguments)).converged:
                 return rolled
             held = rolled
-        return self._cheapest(best, x, held, _FIRST_SMOOTHINGS, arguments)[0]
+        best, spent = self._cheapest(best, x, held, _FIRST_SMOOTHINGS, arguments)
+        self._wait = _LEAST_ITERATIONS if self._has_seen_others else self._patience * spent
+        return best
 
     def is_due(self, iterations: int) -> bool:
         """After a step of the controller that took so many."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from treeilqr import checks
 from treeilqr.model.definition import Soft, split_bounds
+from treeilqr.model.statement import Statement
 from treeilqr.rewriting.draft import Draft, Node, Site, Variable
 from treeilqr.rewriting.moves import hold
 
@@ -49,10 +50,14 @@ def table_of(parameters: Mapping[str, Free]) -> np.ndarray:
     return np.hstack([np.empty((3, 0)), *tables])
 
 
+def are_free(statement: Statement) -> list[bool]:
+    """For each number of the declared parameters."""
+    return [name in statement.choices.free for name, value in statement.params.items() for _ in range(value.size)]
+
+
 def free_columns(draft: Draft) -> np.ndarray:
     """For each of the user's columns of parameters, its place among the free ones, or -1."""
-    statement = draft.statement
-    is_free = [name in statement.choices.free for name, value in statement.params.items() for _ in range(value.size)]
+    is_free = are_free(draft.statement)
     is_free += [False] * (draft.base.n_params - len(is_free))
     return np.where(is_free, np.cumsum(is_free) - 1, -1)
 

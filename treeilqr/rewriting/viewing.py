@@ -13,7 +13,7 @@ from treeilqr.rewriting import free, likelihood, risk
 from treeilqr.rewriting.draft import Site
 from treeilqr.rewriting.translation import Translation
 from treeilqr.status import Status
-from treeilqr.tree import along_paths
+from treeilqr.tree import along_paths, path_sums
 
 
 class Viewer:
@@ -70,8 +70,7 @@ class Viewer:
             weight = along_paths(tree, odds, lambda a, b: a * b)
         cost = xp.sum(weight * costs, axis=-1)
         if self._choices.tail < 1:
-            totals = costs[..., :1] + along_paths(tree, costs * (tree.parents >= 0), lambda a, b: a + b)
-            cost = risk.mean_of_tail(xp, totals[..., tree.leaves], weight[..., tree.leaves], self._choices.tail)
+            cost = risk.mean_of_tail(xp, path_sums(xp, tree, costs), weight[..., tree.leaves], self._choices.tail)
         return costs, cost, xp.broadcast_to(odds, costs.shape)
 
     def _with_culprit(self, request: Request, answer: Answer) -> Answer:
