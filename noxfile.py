@@ -44,9 +44,9 @@ def types(session):
 @nox.session
 @nox.parametrize("backend", [nox.param(name, id=name) for name in EXTRAS])
 def tests(session, backend):
-    """The tests, on one backend. `strict` is array-api-strict."""
+    """The tests, on one backend. `strict` is array-api-strict. `-- -m slow` runs those that are left out."""
     session.install("-e", f".[{EXTRAS[backend]}]")
-    pytest(session, "--backend", backend)
+    pytest(session, "--backend", backend, "-m", "not slow")
 
 
 @nox.session

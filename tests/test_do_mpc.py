@@ -143,6 +143,7 @@ def test_habits_save_iterations_and_change_no_input():
     assert iterations[1] < 0.75 * iterations[0]
 
 
+@pytest.mark.slow
 def test_a_stiff_economic_plant_does_not_crawl():
     """If the smoothing falls while the steps are damped, some of these take a thousand iterations."""
     mpc, simulator = polymeriser()

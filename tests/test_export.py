@@ -17,7 +17,7 @@ from treeilqr.cli import main
 from treeilqr.examples import NAMES
 from uncertain import features
 
-pytestmark = pytest.mark.only("numba")
+pytestmark = [pytest.mark.only("numba"), pytest.mark.slow]
 
 SANITIZED = "-std=c99 -O0 -fsanitize=address,undefined -fno-sanitize-recover=all"
 HAS_AVX2 = platform.machine() == "x86_64" and sys.platform == "linux" and "avx2" in Path("/proc/cpuinfo").read_text()

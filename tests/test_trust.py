@@ -31,6 +31,7 @@ def assert_as_good(keywords, arguments, solution, best):
 
 @pytest.mark.only("numba")
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_random_trees_in_random_units(seed):
     assert [verdict for verdict, _ in trust.verdicts(seed, range(10))] == [trust.RIGHT] * 10
 
@@ -55,6 +56,7 @@ def example(name):
 
 @pytest.mark.only("numba")
 @pytest.mark.parametrize("name", [*NAMES, *zoo.PROBLEMS])
+@pytest.mark.slow
 def test_units_barely_change_the_iterations(backend, name):
     keywords, arguments = example(name) if name in NAMES else zoo.PROBLEMS[name]()
     plain, *others = (in_units(keywords, arguments, np.random.default_rng(seed), 6 * (seed > 0)) for seed in range(3))
@@ -99,6 +101,7 @@ def test_scales_from_quite_another_solve_do_no_harm(backend):
 
 @pytest.mark.only("numba")
 @pytest.mark.parametrize("name", textbook.PROBLEMS)
+@pytest.mark.slow
 def test_a_textbook_problem_reaches_ipopts_optimum(backend, name):
     keywords, arguments = textbook.PROBLEMS[name]()
     assert_as_good(keywords, arguments, solve(keywords, backend, **arguments), REFERENCE["textbook"][name]["cost"])
