@@ -112,6 +112,15 @@ def test_a_bad_measurement_is_refused_or_ridden_out():
     assert ours.data["success"].ravel().tolist() == [1, 0]
 
 
+def test_the_line_can_be_run_again():
+    mpc, simulator = chain()
+    first = ti.from_do_mpc(mpc)
+    simulator.make_step(first.make_step(simulator.x0))
+    second = ti.from_do_mpc(first, options=ti.Options(tol=1e-7))
+    np.testing.assert_allclose(second.make_step(simulator.x0), first.make_step(simulator.x0), atol=1e-4)
+    np.testing.assert_allclose(second.data["opt_p_num"], first.data["opt_p_num"])
+
+
 def run(ours, simulator, steps):
     """The iterations of each step, all of which must converge."""
     iterations = []

@@ -146,5 +146,7 @@ def separate(mpc: Any, kind: type) -> Any:
 
 
 def stand_in_class(mixin: type, mpc: Any, on_new_bounds: Callable[[Any], None]) -> type:
-    """A subclass, since do-mpc's `save_results` goes by the class."""
+    """A subclass, since do-mpc's `save_results` goes by the class. In a notebook `mpc` may be a stand-in already."""
+    if isinstance(mpc, mixin):
+        return type(mpc)
     return type("MPC", (mixin, type(mpc)), {"_update_bounds": on_new_bounds})
