@@ -134,13 +134,21 @@ def solve(keywords, x0, params=None, guess=None, u_prev=0.0, tol=1e-9):
             excess = sum(costs[node] for node in tree.path(leaf)) - threshold
             nlp.at_most_zero(excess, 1 / risk.tail if risk.tail else np.inf, weights[leaf])
     variables = ca.vertcat(*nlp.variables)
-    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": tol, "bound_relax_factor": 0}}
-    solver = ca.nlpsol("nlp", "ipopt", {"x": variables, "f": nlp.cost, "g": ca.vertcat(*nlp.rows)}, options)
-    began = time.perf_counter()
-    answer = solver(x0=nlp.guess, lbx=nlp.lower, ubx=nlp.upper, lbg=nlp.row_lower, ubg=0)
-    seconds = time.perf_counter() - began
-    assert solver.stats()["success"], solver.stats()["return_status"]
+    programme = {"x": variables, "f": nlp.cost, "g": ca.vertcat(*nlp.rows)}
+    # With equalities that are almost dependent, the defaults can fail, or settle for an "acceptable" point.
+    tries = []
+    for care in ({}, {"mumps_pivtol": 1e-2, "perturb_always_cd": "yes"}):
+        settings = {"print_level": 0, "sb": "yes", "tol": tol, "bound_relax_factor": 0} | care
+        solver = ca.nlpsol("nlp", "ipopt", programme, {"print_time": False, "ipopt": settings})
+        began = time.perf_counter()
+        answer = solver(x0=nlp.guess, lbx=nlp.lower, ubx=nlp.upper, lbg=nlp.row_lower, ubg=0)
+        stats = solver.stats()
+        tries += [(answer, stats, time.perf_counter() - began)] * stats["success"]
+        if stats["return_status"] == "Solve_Succeeded":
+            break
+    assert tries, stats["return_status"]
+    answer, stats, seconds = tries[-1]
     found = [ca.horzcat(*xs).T, ca.horzcat(*us).T, ca.SX(ca.vertcat(*odds)), *free.values()]
     x, u, odds, *chosen = map(np.array, ca.Function("plan", [variables], found)(answer["x"]))
-    figures = {"cost": float(answer["f"]), "iterations": solver.stats()["iter_count"], "seconds": seconds}
+    figures = {"cost": float(answer["f"]), "iterations": stats["iter_count"], "seconds": seconds}
     return SimpleNamespace(x=x, u=u, probabilities=odds[:, 0], free=dict(zip(free, chosen, strict=True)), **figures)
