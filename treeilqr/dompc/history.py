@@ -33,13 +33,13 @@ class Step(NamedTuple):
 class Recorder:
     """It works out what do-mpc's solution has and ours has not: the values within each interval, and `aux`."""
 
-    def __init__(self, translation: Translation, solver: Solver) -> None:
+    def __init__(self, translation: Translation, feed: Feed, solver: Solver) -> None:
         self._translation, self._source, tree = translation, translation.source, translation.tree
-        self._feed, self._is_real_time, widths = translation.feed(), solver.options.real_time, self._source.widths
+        self._feed, self._is_real_time, widths = feed, solver.options.real_time, self._source.widths
         self._host = solver.backend if solver.backend.xp is np and solver.backend.dtype == float else NumpyBackend()
-        self._records, self._first_z = (
-            tape_kernel(self._host, tape) for tape in (translation.records(), translation.first_z())
-        )
+        self._records = tape_kernel(self._host, translation.records())
+        if translation.nz:
+            self._first_z = tape_kernel(self._host, translation.first_z())
         self._place = np.arange(tree.n_nodes) - (np.cumsum(widths) - widths)[tree.stage]
         # do-mpc takes `aux` with a node's last child, and fills a narrow stage up with its last node.
         nodes = np.minimum(np.arange(widths[-1]), widths[:-1, None] - 1)
@@ -47,11 +47,11 @@ class Recorder:
         self._z_first = self._source.n_points * translation.nx
         self._aux_first = self._z_first + max(self._source.n_points, 1) * translation.nz
 
-    def first_z(self, x: np.ndarray, u: np.ndarray, feed: Feed) -> np.ndarray:
-        """`z` at the root; or if there is none, its guess."""
+    def first_z(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """`z` at the root of the step that the feed holds; or if there is none, its guess."""
         with self._host.context():
-            z = self._first_z(np.asarray(x[:1], float), np.asarray(u[:1], float), feed.params[1:2])[0][0]
-        return z if math.isfinite(z.sum()) else feed.z
+            z = self._first_z(np.asarray(x[:1], float), np.asarray(u[:1], float), self._feed.params[1:2])[0][0]
+        return z if math.isfinite(z.sum()) else self._feed.z
 
     def statistics(self, step: Step) -> dict[str, Any]:
         return {

@@ -36,8 +36,9 @@ class _StandIn:
     def prepare(self: Any, backend: str | Backend, options: Options | None) -> None:
         self._translation = translation = Translation(reading.read(self))
         self.controller = Controller(Solver(translation.problem(), backend, options=options))
-        self._recorder, self._scout = Recorder(translation, self.controller.solver), Scout(self.controller.solver)
-        self._feed, self._later_data = translation.feed(), Deferred(History(self._recorder).extend, keeps_all=True)
+        self._feed, self._scout = translation.feed(), Scout(self.controller.solver)
+        self._recorder = Recorder(translation, self._feed, self.controller.solver)
+        self._later_data = Deferred(History(self._recorder).extend, keeps_all=True)
         self._later_x0, self._later_u0, self._later_z0 = (Deferred(_fill, keeps_all=False) for _ in range(3))
         self._has_new_bounds, self._stored_nodes = False, slice(None if self.settings.store_full_solution else 1)
         self._last: Step | None = None
@@ -67,7 +68,7 @@ class _StandIn:
         u, numbers = u[: len(feed.u_before)], feed.numbers.copy()
         plan = result.x[nodes].copy(), result.u[nodes].copy()
         if feed.z.size:
-            feed.z[:] = self._recorder.first_z(*plan, feed)
+            feed.z[:] = self._recorder.first_z(*plan)
             self._later_z0.add(self.z0, feed.z.copy())
         outcome = int(result.code), int(result.iterations), controller.fell_back, time.perf_counter() - began
         self._last = Step._make([time_now, numbers, u, *plan, *outcome])

@@ -28,7 +28,8 @@ class _Carry(NamedTuple):
     plan: Plan
     penalty: Scalar
     smoothing: Scalar
-    habit: Any = ()
+    habit: Any
+    """A `Habit`, or `()` if none is learned."""
 
 
 class _Given(NamedTuple):
@@ -77,9 +78,8 @@ def _step(planner: Planner, stage: Backend, solve: Callable[[Entry], Result]) ->
         )
         plan = Plan(result.x, result.u, result.costates, result.multipliers, given.share, guess.usual)
         habit = habits.learned(shifted.plan, result, carry.habit, given.share, given.x_scale) if habits else ()
-        return _Carry(plan, result.penalty, SMOOTHING_KEPT * result.smoothing, habit), _Report(
-            is_usual, is_solved, result
-        )
+        following = _Carry(plan, result.penalty, SMOOTHING_KEPT * result.smoothing, habit)
+        return following, _Report(is_usual, is_solved, result)
 
     return step
 
